@@ -1,0 +1,1 @@
+"""Fair product lists for resellers."""

@@ -1,0 +1,69 @@
+"""Start a Spark session: spark-submit's if there is one, or else a local one."""
+
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from pyspark import SparkConf, SparkContext
+from pyspark.sql import SparkSession
+
+from fairalloc.java import ensure_java
+
+# The results depend on these.
+_REQUIRED = {
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+}
+
+# These give way to spark-submit's flags and to the [spark] section.
+_DEFAULTS = {
+    "spark.app.name": "fairalloc",
+    "spark.master": "local[*]",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.log.level": "FATAL",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
+    # One thread a task: Spark already fills the cores.
+    "spark.executorEnv.OMP_NUM_THREADS": "1",
+    "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",
+    # Arrow's own allocator keeps freed memory, which adds up in a reused worker.
+    "spark.executorEnv.ARROW_DEFAULT_MEMORY_POOL": "system",
+}
+
+_OWN_JVM = {
+    "spark.driver.memory": "2500m",
+    "spark.ui.enabled": "false",
+    "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC -Dlog4j.configurationFile="
+    + Path(__file__).with_name("log4j2.properties").as_uri(),
+}
+
+
+def start_spark(options: Mapping[str, str] | None = None) -> SparkSession:
+    """Return the running session, or start one with `options` as Spark properties."""
+    options = dict(options or {})
+    session = SparkSession.getActiveSession()
+    if session is None:
+        session = SparkSession.builder.config(conf=_configure(options)).getOrCreate()
+    for key, value in (options | _REQUIRED).items():
+        if session.conf.isModifiable(key):
+            session.conf.set(key, value)
+    return session
+
+
+def _configure(options: dict[str, str]) -> SparkConf:
+    if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit started the JVM
+        SparkContext._ensure_initialized()
+        conf = SparkConf()
+    else:
+        ensure_java()
+        conf = SparkConf().setAll(list(_OWN_JVM.items()))
+    conf.setAll(list(options.items()))
+    for key, value in _DEFAULTS.items():
+        conf.setIfMissing(key, value)
+    if str(conf.get("spark.master")).startswith("local"):
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        conf.setIfMissing("spark.driver.host", "127.0.0.1")
+        conf.setIfMissing("spark.driver.bindAddress", "127.0.0.1")
+        conf.setIfMissing("spark.sql.shuffle.partitions", str(4 * (os.cpu_count() or 1)))
+    return conf
