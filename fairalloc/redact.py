@@ -1,0 +1,55 @@
+"""Keep credentials out of manifests, logs and error messages."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_HIDDEN = "***"
+
+_SECRET_NAME = (
+    r"(?:secret|passw(?:or)?d|passphrase|pwd|token|credential|authorization|signature"
+    r"|(?:access|account|api|private|encryption|shared)[._-]?key|[._-]sas\b|[._-]key\b)"
+)
+_SECRET_KEY = re.compile(_SECRET_NAME, re.IGNORECASE)
+# As in a Java option, -Dtrust.password=..., or a connection string.
+_ASSIGNMENT = re.compile(
+    rf"""({_SECRET_NAME}[\w.-]{{0,200}}=)("[^"]*"|'[^']*'|[^\s&;'"]+)""", re.IGNORECASE
+)
+
+_URI = re.compile(r"([a-z][a-z0-9+.-]{0,30})://(\S+)", re.IGNORECASE)
+# A password may hold a slash, as AWS keys do; but a number before the slash is a port.
+_USER_AND_PASSWORD = re.compile(r"^[^/:\[]*:(?!\d+/).*@")
+_USER = re.compile(r"^[^/]*@")
+_QUERY_VALUE = re.compile(r"""([?&][\w.%-]+=)[^&'"]+""")
+# Azure writes the container's name where other schemes have a user.
+_CONTAINER_SCHEMES = {"abfs", "abfss", "wasb", "wasbs"}
+
+
+def _redact_uri(match: re.Match[str]) -> str:
+    scheme, rest = match.groups()
+    rest = _QUERY_VALUE.sub(rf"\1{_HIDDEN}", rest)
+    rest = _USER_AND_PASSWORD.sub(f"{_HIDDEN}@", rest)
+    if scheme.lower() not in _CONTAINER_SCHEMES:
+        rest = _USER.sub(f"{_HIDDEN}@", rest)
+    return f"{scheme}://{rest}"
+
+
+def redact(text: str) -> str:
+    """Hide the user and query values of each URI in `text`, and the likes of ``password=...``."""
+    return _ASSIGNMENT.sub(rf"\1{_HIDDEN}", _URI.sub(_redact_uri, text))
+
+
+def redact_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy nested settings, with `redact` on all text and secret-looking keys' values hidden."""
+    return {
+        key: _HIDDEN if _SECRET_KEY.search(str(key)) else _redact_value(value)
+        for key, value in settings.items()
+    }
+
+
+def _redact_value(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return redact_settings(value)
+    if isinstance(value, list | tuple):
+        return [_redact_value(item) for item in value]
+    return redact(value) if isinstance(value, str) else value

@@ -1,0 +1,1 @@
+"""Publishing a run, and reading one back without Spark."""
