@@ -1,1 +1,41 @@
-"""Fair product lists for resellers."""
+"""Fair product lists for resellers: the highest Nash welfare within two-sided bounds."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fairalloc.errors import InfeasibleError, InputError
+
+if TYPE_CHECKING:
+    from fairalloc.allocation.bounds import Bounds
+    from fairalloc.allocation.problem import Allocation
+    from fairalloc.allocation.solve import allocate, upper_bound
+    from fairalloc.runs.run import load_run
+
+__all__ = [
+    "Allocation",
+    "Bounds",
+    "InfeasibleError",
+    "InputError",
+    "allocate",
+    "load_run",
+    "upper_bound",
+]
+
+# Loaded on first use, so that reading a run doesn't wait for Numba.
+_HOMES = {
+    "Allocation": "allocation.problem",
+    "Bounds": "allocation.bounds",
+    "allocate": "allocation.solve",
+    "load_run": "runs.run",
+    "upper_bound": "allocation.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fairalloc' has no attribute {name!r}")
+    return getattr(import_module(f"fairalloc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

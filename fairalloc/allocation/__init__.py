@@ -1,0 +1,1 @@
+"""The allocation core: arrays in, pairs out. Nothing here imports Spark."""

@@ -1,0 +1,95 @@
+"""Give a reseller its favourite among the products that still have room."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.lists import Lists, add
+from fairalloc.jit import kernel
+
+_BLOCK = 512
+
+
+class Shelves(NamedTuple):
+    """The products on offer: row 0 of `masks` for those below their floor, row 1 their ceiling.
+
+    Floats that aren't negative sort as their bit patterns do, and an integer maximum compiles to
+    SIMD on every processor. So `bits` views the utilities as integers, and a mask holds the
+    largest integer for a product on offer and 0 for any other.
+    """
+
+    bits: np.ndarray
+    masks: np.ndarray
+    stock: np.ndarray
+
+
+def stock_shelves(utility: np.ndarray, limits: Limits, lists: Lists) -> Shelves:
+    """Return the products on offer, given what `lists` already hold."""
+    bits = utility.view(np.int32 if utility.dtype == np.float32 else np.int64)
+    room = np.stack([lists.exposure < limits.min_resellers, lists.exposure < limits.max_resellers])
+    return Shelves(bits, room.astype(bits.dtype) * np.iinfo(bits.dtype).max, room.sum(axis=1))
+
+
+@kernel
+def _block_maximum(bits: np.ndarray, mask: np.ndarray) -> int:
+    narrow = bits.dtype.type  # Numba would widen to 64 bits, and halve the speed
+    best = narrow(0)
+    for j in range(len(bits)):
+        best = max(best, narrow(bits[j] & mask[j]))
+    return best
+
+
+@kernel
+def _masked_argmax(bits: np.ndarray, mask: np.ndarray) -> int:
+    best, first = 0, 0
+    for start in range(0, len(bits), _BLOCK):
+        value = _block_maximum(bits[start : start + _BLOCK], mask[start : start + _BLOCK])
+        if value > best:
+            best, first = value, start
+    for j in range(first, len(bits)):
+        if mask[j] != 0 and bits[j] & mask[j] == best:
+            return j
+    return -1
+
+
+@kernel
+def pick(
+    utility: np.ndarray, limits: Limits, lists: Lists, shelves: Shelves, reseller: int
+) -> bool:
+    """Add the best unheld product below its floor, or else below its ceiling, if there is one."""
+    for shelf in range(2):
+        if shelves.stock[shelf] == 0:
+            continue
+        mask = shelves.masks[shelf]
+        held = lists.items[reseller, : lists.length[reseller]]
+        saved = np.empty(len(held), mask.dtype)
+        for slot in range(len(held)):
+            saved[slot], mask[held[slot]] = mask[held[slot]], 0
+        product = _masked_argmax(shelves.bits[reseller], mask)
+        for slot in range(len(held)):
+            mask[held[slot]] = saved[slot]
+        if product >= 0:
+            add(utility, lists, reseller, product)
+            for level, bound in enumerate((limits.min_resellers, limits.max_resellers)):
+                if lists.exposure[product] == bound[product]:
+                    shelves.masks[level, product] = 0
+                    shelves.stock[level] -= 1
+            return True
+    return False
+
+
+@kernel
+def pick_in_turn(
+    utility: np.ndarray, limits: Limits, lists: Lists, shelves: Shelves, turns: np.ndarray
+) -> None:
+    """Let each reseller in `turns` pick once, in that order."""
+    for reseller in turns:
+        pick(utility, limits, lists, shelves, reseller)
+
+
+def take_turns(utility: np.ndarray, limits: Limits, lists: Lists, turns: np.ndarray) -> None:
+    """Let each reseller in `turns` pick once from what is on offer now."""
+    if len(turns):
+        shelves = stock_shelves(utility, limits, lists)
+        pick_in_turn(utility, limits, lists, shelves, np.ascontiguousarray(turns))

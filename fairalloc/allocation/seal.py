@@ -1,0 +1,26 @@
+"""SeAl, the paper's Algorithm 2: in each round the poorest reseller picks first."""
+
+import numpy as np
+
+from fairalloc.allocation.lists import Lists, empty_lists, to_allocation
+from fairalloc.allocation.picking import take_turns
+from fairalloc.allocation.problem import Allocation, Problem
+from fairalloc.allocation.repair import repair, replace_greedily
+
+
+def seal(problem: Problem) -> Allocation:
+    """Fill the lists to their minimum, mend the floors, then fill them to their maximum."""
+    utility, limits = problem.utility, problem.limits
+    lists = empty_lists(problem)
+    _play_rounds(problem, lists, limits.min_products)
+    replace_greedily(utility, limits, lists)
+    _play_rounds(problem, lists, limits.max_products)
+    repair(utility, limits, lists)
+    return to_allocation(lists)
+
+
+def _play_rounds(problem: Problem, lists: Lists, target: np.ndarray) -> None:
+    for _ in range((target - lists.length).max()):
+        poorest_first = np.argsort(lists.total, kind="stable")
+        turns = poorest_first[(lists.length < target)[poorest_first]]
+        take_turns(problem.utility, problem.limits, lists, turns)

@@ -1,0 +1,57 @@
+"""The public calls of the allocation core."""
+
+from numbers import Integral, Real
+
+from numpy.typing import ArrayLike
+
+from fairalloc.allocation import algorithms
+from fairalloc.allocation.bounds import Bounds, expand
+from fairalloc.allocation.feasibility import check_feasible
+from fairalloc.allocation.problem import Allocation, Problem, checked_utility
+from fairalloc.errors import InputError
+
+
+def allocate(
+    utility: ArrayLike,
+    bounds: Bounds,
+    algorithm: str = algorithms.DEFAULT_ALGORITHM,
+    seed: int = 0,
+    *,
+    effort: int = Problem.effort,
+    time_limit: float = Problem.time_limit,
+) -> Allocation:
+    """Choose each reseller's list.
+
+    Parameters
+    ----------
+    utility
+        Resellers × products: finite, and at least 0. It is not changed.
+    bounds
+        The limits on list length and exposure.
+    algorithm
+        One of the names in ``docs/algorithms.md``.
+    seed
+        Fixes every random choice.
+    effort
+        For ``nash_refine``: how many times each reseller reconsiders its list.
+    time_limit
+        For ``nash_max``: the seconds after which it returns its best answer so far.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the matrix is too large for the algorithm.
+    InfeasibleError
+        If no allocation keeps the bounds.
+    """
+    for name, value, least in ("seed", seed, 0), ("effort", effort, 1):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if not isinstance(time_limit, Real) or not time_limit > 0:
+        raise InputError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
+    matrix = checked_utility(utility)
+    algorithms.check_size(algorithm, *matrix.shape)
+    limits = expand(bounds, *matrix.shape)
+    check_feasible(limits)
+    problem = Problem(matrix, limits.clipped(), int(seed), int(effort), float(time_limit))
+    return algorithms.load(algorithm)(problem)

@@ -1,0 +1,109 @@
+"""Independent answers for small instances, and the instances themselves."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_flow
+
+from fairalloc import Bounds
+
+
+def arrays(bounds, shape):
+    """The four bounds with one entry a reseller or product."""
+    m, n = shape
+    return (
+        np.broadcast_to(bounds.min_products, m),
+        np.broadcast_to(n if bounds.max_products is None else bounds.max_products, m),
+        np.broadcast_to(bounds.min_resellers, n),
+        np.broadcast_to(m if bounds.max_resellers is None else bounds.max_resellers, n),
+    )
+
+
+def feasible_by_flow(bounds, shape):
+    """Whether a circulation source -> resellers -> products -> sink meets the lower bounds."""
+    (m, n), (l1, l2, r1, r2) = shape, arrays(bounds, shape)
+    if (l1 > l2).any() or (r1 > r2).any():
+        return False
+    source, sink, supply, demand = range(m + n, m + n + 4)
+    capacity = np.zeros((m + n + 4, m + n + 4), np.int32)
+    capacity[:m, m : m + n] = 1
+    capacity[source, :m], capacity[supply, :m], capacity[source, demand] = l2 - l1, l1, l1.sum()
+    capacity[m : m + n, sink], capacity[m : m + n, demand] = r2 - r1, r1
+    capacity[supply, sink], capacity[sink, source] = r1.sum(), m * n
+    return maximum_flow(csr_array(capacity), supply, demand).flow_value == l1.sum() + r1.sum()
+
+
+def as_matrix(result, shape):
+    chosen = np.zeros(shape, int)
+    np.add.at(chosen, (result.resellers, result.products), 1)
+    return chosen
+
+
+def is_valid(chosen, bounds):
+    l1, l2, r1, r2 = arrays(bounds, chosen.shape)
+    lengths, exposure = chosen.sum(axis=1), chosen.sum(axis=0)
+    return (
+        chosen.max() <= 1
+        and ((l1 <= lengths) & (lengths <= l2)).all()
+        and ((r1 <= exposure) & (exposure <= r2)).all()
+    )
+
+
+def every_allocation(bounds, shape):
+    """All valid 0/1 matrices, stacked."""
+    l1, l2, r1, r2 = arrays(bounds, shape)
+    subsets = np.array(list(itertools.product((0, 1), repeat=shape[1])), np.int8)
+    found = np.zeros((1, 0, shape[1]), np.int8)
+    for low, high in zip(l1, l2, strict=True):
+        rows = subsets[(low <= subsets.sum(axis=1)) & (subsets.sum(axis=1) <= high)]
+        found = np.concatenate(
+            [found.repeat(len(rows), axis=0), np.tile(rows, (len(found), 1))[:, None]], axis=1
+        )
+        found = found[(found.sum(axis=1) <= r2).all(axis=1)]
+    return found[(found.sum(axis=1) >= r1).all(axis=1)]
+
+
+def score(utility, chosen):
+    """How many resellers earn anything, and the sum of their logs."""
+    totals = [total for total in (utility.astype(float) * chosen).sum(axis=1) if total > 0]
+    return len(totals), sum(map(math.log, totals))
+
+
+def welfare(utility, chosen):
+    earning, logs = score(utility, chosen)
+    return math.exp(logs / earning) if earning == len(utility) else 0.0
+
+
+def random_utility(rng, shape):
+    """Plain, tied, zero-heavy or heavy-tailed."""
+    kind = rng.integers(4)
+    if kind == 0:
+        return rng.random(shape)
+    if kind == 1:
+        return rng.integers(0, 4, shape).astype(float)
+    if kind == 2:
+        return rng.random(shape) * (rng.random(shape) < 0.3)
+    return rng.lognormal(0, 1, shape) * rng.lognormal(0, 2, shape[1])
+
+
+def random_bounds(rng, shape, feasible=False):
+    """Even or uneven bounds around a hidden allocation; unless `feasible`, nudged off it."""
+    m, n = shape
+    if not feasible and rng.random() < 0.3:
+        low = int(rng.integers(0, n + 1))
+        floor = max(0, low * m // n + int(rng.integers(-1, 2)))
+        ceiling = None if rng.random() < 0.4 else floor + int(rng.integers(0, 3))
+        return Bounds(low, low + int(rng.integers(0, 3)), floor, ceiling)
+    hidden = rng.random(shape) < np.sqrt(np.outer(rng.random(m), rng.random(n))) * 1.3
+    limits = []
+    for counts in hidden.sum(axis=1), hidden.sum(axis=0):
+        if not feasible and rng.random() < 0.5:
+            counts = counts.copy()
+            counts[counts.argmin()] = max(0, counts.min() - 1)
+            counts[counts.argmax()] += 1
+        for sign in -1, 1:
+            slack = rng.integers(0, rng.choice([1, 1, 2, 4]), len(counts))
+            limits.append(np.maximum(counts + sign * slack, 0))
+    return Bounds(*limits)
