@@ -91,7 +91,7 @@ class Purchases(Source):
 
     columns: PurchaseColumns = PurchaseColumns()
     history_days: int | None = Field(default=None, ge=1, le=100_000)
-    exclude_products: list[str] = []
+    exclude_products: list[str] = Field(default_factory=list)
 
 
 class Clicks(Source):

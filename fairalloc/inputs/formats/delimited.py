@@ -1,0 +1,188 @@
+"""CSV and its relatives.
+
+Arrow parses each chunk in which every line is one well-formed row. Any other chunk goes through
+the csv module row by row, so that a stray quote costs one row and not those that follow it.
+"""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from fairalloc.inputs.formats.reading import HEADER_ROWS, Cells, Reading
+from fairalloc.inputs.limits import MAX_COLUMNS, MAX_ROW_CHARACTERS
+from fairalloc.inputs.roles import shorten
+
+_DELIMITERS = ",;\t|"
+_EXCEL_HINT = re.compile(r'"?sep=([\t -~])"?\n', re.IGNORECASE)
+_LINES_IN_A_ROW = 1000
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    width: int
+    # Trailing delimiters may pad the header, the rows or both.
+    named: int
+    padded: int
+    positions: dict[str, int]
+
+    def fits(self, row: list[str]) -> bool:
+        if len(row) == self.width or len(row) == self.named:
+            return True
+        return len(row) == self.padded and not any(map(str.strip, row[self.named :]))
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Split one line into fields, leniently."""
+    if '"' not in line:
+        return line.split(delimiter)
+    csv.field_size_limit(2 * MAX_ROW_CHARACTERS)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " "))
+
+
+def sniff(chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
+    """Return a file's delimiter, the line of its header, and its first lines as fields."""
+    lines = chunk.split("\n", HEADER_ROWS)[:-1]
+    stated = reading.request.source.delimiter
+    if hint := _EXCEL_HINT.match(chunk):
+        lines[0] = ""
+        stated = stated or hint[1].strip('"')
+    present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
+    candidates = []
+    for delimiter in stated or present or ",":
+        rows = [split_line(line, delimiter)[: MAX_COLUMNS + 1] for line in lines]
+        at, (roles, filled) = reading.find_header(rows)
+        regular = sum(len(row) == len(rows[at]) for row in rows[at:])
+        # Decimal commas split the rows of a file of semicolons as regularly as its delimiter.
+        score = (roles, filled > 1, regular, delimiter != ",", filled)
+        candidates.append((score, delimiter, at, rows))
+    return max(candidates, key=lambda candidate: candidate[0])[1:]
+
+
+def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
+    """Yield the cells of the requested columns."""
+    first = next(chunks)
+    delimiter, at, rows = sniff(first, reading)
+    header, body = _header(first.split("\n", at)[at], rows[at], delimiter)
+    positions = reading.locate(header)
+    named = max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
+    below = [len(row) for row in rows[at + 1 :] if any(map(str.strip, row))] or [len(header)]
+    layout = _Layout(delimiter, len(header), named, max(below, key=below.count), positions)
+    if not positions:
+        return
+    unfinished = ""
+    for chunk in itertools.chain([body], chunks):
+        chunk = unfinished + chunk
+        cells = _read_regular(chunk, layout)
+        unfinished = ""
+        if cells is None:
+            cells, unfinished = _read_irregular(chunk, layout, reading, last=False)
+        yield cells
+    if unfinished:
+        yield _read_irregular(unfinished, layout, reading, last=True)[0]
+
+
+def _header(text: str, fields: list[str], delimiter: str) -> tuple[list[str], str]:
+    """Split off the header, one of whose names may hold a line break."""
+    line, _, body = text.partition("\n")
+    if line.count('"') % 2:
+        lines = text.split("\n", HEADER_ROWS)
+        row, used = _strict_row(lines[:-1], delimiter)
+        if row is not None:
+            return row, "\n".join(lines[used:])
+    return fields, body
+
+
+def _read_regular(chunk: str, layout: _Layout) -> Cells | None:
+    last_line = chunk[chunk.rfind("\n", 0, -1) + 1 :]
+    if f'{layout.delimiter} "' in chunk or '\\"' in chunk or last_line.count('"') % 2:
+        return None
+    names = [str(position) for position in range(layout.width)]
+    wanted = sorted({names[position] for position in layout.positions.values()})
+    data = chunk.encode()
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=len(data) + 1
+            ),
+            pyarrow.csv.ParseOptions(delimiter=layout.delimiter),
+            pyarrow.csv.ConvertOptions(
+                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != data.count(b"\n"):
+        return None
+    cells = {role: table[names[at]].combine_chunks() for role, at in layout.positions.items()}
+    blanks = (pc.equal(pc.utf8_trim_whitespace(column), "") for column in cells.values())
+    # Only the other columns can tell whether such a row is empty.
+    return None if reduce(pc.and_, blanks).true_count else cells
+
+
+def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -> tuple[Cells, str]:
+    """Return the cells of the whole rows, and the text of one that goes on in the next chunk."""
+    lines = re.sub(r"\n{100,}", "\n", chunk).split("\n")[:-1]
+    rows, at, unfinished = [], 0, ""
+    while at < len(lines):
+        line = lines[at]
+        row, used = split_line(line, layout.delimiter), 1
+        if '"' in line:
+            quoted, used = _quoted_row(lines, at, layout)
+            if used == 0 and not last and sum(map(len, lines[at:])) <= MAX_ROW_CHARACTERS:
+                unfinished = "\n".join(lines[at:]) + "\n"
+                break
+            row, used = quoted or row, max(used, 1)
+        at += used
+        if not any(map(str.strip, row)):
+            continue
+        if layout.fits(row):
+            rows.append([row[position] for position in layout.positions.values()])
+        else:
+            reading.report.skip(
+                "malformed", f"{len(row)} fields for {layout.named} columns in {shorten(line)}"
+            )
+    columns = zip(*rows, strict=True) if rows else [()] * len(layout.positions)
+    arrays = (pa.array(column, pa.string()) for column in columns)
+    return dict(zip(layout.positions, arrays, strict=True)), unfinished
+
+
+def _quoted_row(lines: list[str], at: int, layout: _Layout) -> tuple[list[str] | None, int]:
+    """Read the row that starts at a line with quotes, and count its lines: 0 if it is unclosed."""
+    end = min(at + _LINES_IN_A_ROW, len(lines))
+    unclosed = False
+    # Spark's own writer escapes a quote with a backslash.
+    for escape in (None, "\\"):
+        row, used = _strict_row(map(lines.__getitem__, range(at, end)), layout.delimiter, escape)
+        unclosed |= used == 0 and end == len(lines)
+        if row is None or not layout.fits(row):
+            continue
+        # If its first and last lines are whole rows, two stray quotes only look like a pair.
+        fields = min(lines[line].count(layout.delimiter) for line in (at, at + used - 1)) + 1
+        if used == 1 or fields < layout.named or layout.named < 3:
+            return row, used
+    return None, 0 if unclosed else 1
+
+
+def _strict_row(
+    lines: Iterable[str], delimiter: str, escape: str | None = None
+) -> tuple[list[str] | None, int]:
+    reader = csv.reader(
+        (line + "\n" for line in lines),
+        delimiter=delimiter,
+        escapechar=escape,
+        skipinitialspace=delimiter != " ",
+        strict=True,
+    )
+    try:
+        return next(reader), reader.line_num
+    except csv.Error as error:
+        return None, 0 if "unexpected end" in str(error) else 1

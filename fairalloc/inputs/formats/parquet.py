@@ -1,0 +1,44 @@
+"""Parquet."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.formats.reading import Cells, Reading
+
+_BATCH_ROWS = 131_072
+_DAMAGED = "it is damaged or cut short, and can't be read as Parquet. Export it again."
+
+
+def open_parquet(stream: Any) -> pq.ParquetFile:
+    """Open a seekable stream as Parquet, fetching only its footer."""
+    try:
+        return pq.ParquetFile(
+            stream, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        )
+    except (pa.ArrowException, OSError):
+        raise InputError(_DAMAGED) from None
+
+
+def read_parquet(stream: Any, reading: Reading) -> Iterator[Cells]:
+    """Yield the cells of the requested columns."""
+    file = open_parquet(stream)
+    names = file.schema_arrow.names
+    columns = {role: names[at] for role, at in reading.locate(names).items()}
+    # Spark and Hive store instants in this legacy type, which Arrow takes for local time.
+    instants = {column.path for column in file.schema if column.physical_type == "INT96"}
+    wanted = sorted(set(columns.values()))
+    try:
+        for batch in file.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
+            yield {role: _plain(batch[name], name in instants) for role, name in columns.items()}
+    except (pa.ArrowException, OSError):
+        raise InputError(_DAMAGED) from None
+
+
+def _plain(cells: pa.Array, instant: bool) -> pa.Array:
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    return cells.cast(pa.timestamp("us", "UTC")) if instant else cells

@@ -1,0 +1,13 @@
+"""The sizes beyond which an input is refused. All lie well above real use."""
+
+MB = 1 << 20
+
+MAX_ROW_CHARACTERS = 2_000_000
+MAX_COLUMNS = 100_000
+MAX_PRODUCTS = 500_000
+MAX_CATALOG_ROWS = 2_000_000
+
+# What a task may hold at once: a spreadsheet, or a gzipped file that can't be streamed.
+MAX_HELD_BYTES = 128 * MB
+MAX_SPREADSHEET_UNPACKED_BYTES = 512 * MB
+MAX_SHEET_ROWS = 1_048_576

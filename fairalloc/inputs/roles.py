@@ -1,0 +1,149 @@
+"""What is wanted from a table, and which of the user's columns holds it."""
+
+import difflib
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.settings import Source
+from fairalloc.redact import redact
+from fairalloc.section import Section
+
+Kind = Literal["id", "text", "number", "time", "flag", "vector"]
+
+EVENT_ROLES = ("reseller", "product", "time")
+
+_KINDS: dict[str, Kind] = {
+    "reseller": "id",
+    "product": "id",
+    "time": "time",
+    "category": "text",
+    "name": "text",
+    "available": "flag",
+}
+
+# In order of preference. An id beats the bare word, which beside it is likely to hold a name.
+_USUAL_NAMES = {
+    "reseller": "reseller_id reseller customer_id buyer_id user_id customer buyer user",
+    "product": "product_id product sku item_id stock_code product_code item",
+    "time": "time timestamp datetime date order_date invoice_date purchase_date event_time day",
+    "quantity": "quantity qty",
+    "unit_price": "unit_price price",
+}
+
+
+@dataclass(frozen=True)
+class Role:
+    """One column to read.
+
+    Attributes
+    ----------
+    name
+        What the result calls it.
+    kind
+        How its cells are parsed.
+    column
+        The user's name for it, which must then exist. If None, its usual names are tried.
+    optional
+        Whether the table may lack it, if `column` is None.
+    """
+
+    name: str
+    kind: Kind
+    column: str | None = None
+    optional: bool = False
+
+    @property
+    def required(self) -> bool:
+        """Whether its absence is an error."""
+        return self.column is not None or not self.optional
+
+    @property
+    def names(self) -> list[str]:
+        """The column names to try, best first."""
+        if self.column is not None:
+            return [self.column]
+        return _USUAL_NAMES.get(self.name, self.name).split()
+
+
+@dataclass(frozen=True)
+class Request:
+    """The roles to read from a source. `section` is how messages name its settings."""
+
+    section: str
+    source: Source
+    roles: tuple[Role, ...] = ()
+
+    def setting(self, key: str) -> str:
+        """Name a setting as the user writes it: in the config, or else as a flag."""
+        return f"{self.section}.{key}" if self.section else "--" + key.replace("_", "-")
+
+    def describe(self) -> str:
+        """Name the source for a message, without its credentials."""
+        return redact(self.source.path) + (f" ({self.section}.path)" if self.section else "")
+
+    def match(self, header: Sequence[str]) -> dict[str, int]:
+        """Return the position of each role that `header` has."""
+        plain = [plain_name(name) for name in header]
+        positions = {name: position for position, name in reversed(list(enumerate(plain)))}
+        exact = {name: position for position, name in enumerate(header)}
+        named = {plain_name(role.column) for role in self.roles if role.column is not None}
+        found = {}
+        for role in self.roles:
+            for name in role.names:
+                key = plain_name(name)
+                if key in positions and (role.column is not None or key not in named):
+                    found[role.name] = exact.get(name, positions[key])
+                    break
+        return found
+
+    def locate(self, header: Sequence[str], supplied: Mapping[str, str]) -> dict[str, int]:
+        """`match`, but refuse a doubled column, or a missing one that isn't among `supplied`."""
+        found = self.match(header)
+        for role in self.roles:
+            if role.name in found:
+                self._refuse_double(role, header, header[found[role.name]])
+            elif role.required and role.name not in supplied:
+                raise InputError(self._missing(role, header))
+        return found
+
+    def _refuse_double(self, role: Role, header: Sequence[str], name: str) -> None:
+        exact = header.count(name)
+        if exact == 1 and name in role.names:
+            return
+        if exact > 1 or sum(plain_name(other) == plain_name(name) for other in header) > 1:
+            raise InputError(f"it has more than one column called {name!r}. Rename all but one.")
+
+    def _missing(self, role: Role, header: Sequence[str]) -> str:
+        names = [name.strip() for name in header if name.strip()]
+        listed = ", ".join(shorten(name) for name in names[:20]) + (", ..." * (len(names) > 20))
+        what = f"for the {role.name}" if role.column is None else repr(role.column)
+        close = difflib.get_close_matches(role.column or role.name, names[:1000], n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        key = f"columns.{role.name}" if self.section else f"{role.name}_column"
+        return f"it has no column {what}, only {listed or 'none'}.{hint} Set {self.setting(key)}."
+
+
+def roles_of(columns: Section, required: Sequence[str]) -> tuple[Role, ...]:
+    """Turn a section's ``columns`` into roles."""
+    named = columns.model_dump()
+    if named.get("line_total") is not None:  # it then beats a column called "price"
+        del named["unit_price"]
+    return tuple(
+        Role(name, _KINDS.get(name, "number"), column, optional=name not in required)
+        for name, column in named.items()
+    )
+
+
+def plain_name(name: str) -> str:
+    """Reduce a column's name to what survives a change of case, spacing or punctuation."""
+    folded = unicodedata.normalize("NFKC", name[:500]).casefold()
+    return "".join(filter(str.isalnum, folded)) or folded.strip()
+
+
+def shorten(value: object) -> str:
+    """Quote a user's value for a message, at a safe length and without control characters."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")

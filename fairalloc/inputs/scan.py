@@ -1,0 +1,267 @@
+"""Run the parser over a source's files, on Spark's executors.
+
+The JVM only fetches bytes, so that every file system works and every file meets the same parser.
+A small file arrives whole. A large one is streamed: text as its lines, and Parquet as columns.
+"""
+
+import codecs
+import io
+import itertools
+import pickle
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.files import File, HadoopFile, list_files
+from fairalloc.inputs.formats.detect import GZIP, format_of, read_cells, too_large_to_hold
+from fairalloc.inputs.formats.parquet import open_parquet
+from fairalloc.inputs.formats.reading import Cells, Reading, row_too_long
+from fairalloc.inputs.limits import MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
+from fairalloc.inputs.parse import Parser, Rules, display_path, naming, start_reading
+from fairalloc.inputs.report import Report
+from fairalloc.inputs.roles import Request
+from fairalloc.redact import redact
+
+_WHOLE_BYTES = 32 * MB
+_SNIFF_BYTES = 1 << 16
+_BATCH_ROWS = 100_000
+_REPORT = "_report"
+
+_Batches = Iterable[pa.RecordBatch]
+_Files = Iterable[tuple[str, Callable[[Reading], Iterator[Cells]]]]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A source's parsed `rows`, a report on each file, and the cached frame behind them."""
+
+    rows: DataFrame
+    reports: list[Report]
+    cached: DataFrame
+
+
+def scan(spark: SparkSession, request: Request, rules: Rules) -> Scan:
+    """Parse a source in one Spark job, or two if its values are found to need another reading.
+
+    Raises
+    ------
+    InputError
+        If a file is missing, can't be read, or is ambiguous.
+    """
+    files = list_files(spark, request)
+    parser: Parser | None = Parser(request, rules, {})
+    while parser is not None:
+        cached = _plan(spark, files, parser).persist()
+        try:
+            reports = _collect_reports(cached, request)
+            parser = parser.review(reports)
+        except BaseException:
+            cached.unpersist()
+            raise
+        if parser is not None:
+            cached.unpersist()
+    # Spark never opens an empty file.
+    reports += [Report.of_empty_file(display_path(file.path)) for file in files if not file.size]
+    return Scan(cached.where(F.col(_REPORT).isNull()).drop(_REPORT), reports, cached)
+
+
+def _collect_reports(parsed: DataFrame, request: Request) -> list[Report]:
+    try:
+        rows = parsed.select(_REPORT).where(F.col(_REPORT).isNotNull()).collect()
+    except (Py4JJavaError, PySparkException) as error:
+        _, found, rest = str(error).partition("[FAILED_READ_FILE")
+        if not found:
+            raise
+        cause = rest.partition("] ")[2].splitlines()[0].partition(" SQLSTATE")[0]
+        raise InputError(
+            redact(f"{request.setting('path')}: {cause.strip()} It may be damaged or changing.")
+        ) from None
+    return sorted((pickle.loads(row[0]) for row in rows), key=lambda report: report.path)
+
+
+def _plan(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
+    whole, frames = [], []
+    for file in files:
+        with naming(file.path):
+            frame = None if file.size <= _WHOLE_BYTES else _plan_large(spark, file, parser)
+        if frame is None:
+            whole.append(file)
+        else:
+            frames.append(frame)
+    if whole:
+        frames.append(_plan_whole(spark, whole, parser))
+    while len(frames) > 1:  # a balanced tree, since Spark recurses over a plan
+        frames = [reduce(DataFrame.union, frames[at : at + 8]) for at in range(0, len(frames), 8)]
+    return frames[0]
+
+
+def _load(
+    spark: SparkSession, settings: Mapping[str, object], load: Callable[..., DataFrame]
+) -> DataFrame:
+    """Call `load` with a reader that has its own `settings`, and leave the session's alone."""
+    private = spark._jsparkSession.cloneSession()
+    for key, value in settings.items():
+        private.conf().set(f"spark.sql.{key}", str(value))
+    loaded = load(SparkSession(spark.sparkContext, private).read)
+    # A file relation keeps the session that made it, and plans its scan by that one's settings.
+    jvm: Any = spark._jvm
+    dataset = getattr(jvm, "org.apache.spark.sql.classic.Dataset")
+    return DataFrame(dataset.ofRows(spark._jsparkSession, loaded._jdf.logicalPlan()), spark)
+
+
+def _parsed(frame: DataFrame, parser: Parser, split: Callable[[_Batches], _Files]) -> DataFrame:
+    schema = parser.rules.schema.append(pa.field(_REPORT, pa.binary()))
+    return frame.mapInArrow(partial(_parse_files, parser, split, schema), from_arrow_schema(schema))
+
+
+def _parse_files(
+    parser: Parser, split: Callable[[_Batches], _Files], schema: pa.Schema, batches: _Batches
+) -> Iterator[pa.RecordBatch]:
+    """Yield each file's rows and then its report, which a retried task can't count twice."""
+    for path, read in split(batches):
+        report = Report()
+        for rows in parser.parse(path, read, report):
+            yield pa.record_batch([*rows.columns, pa.nulls(len(rows), pa.binary())], schema=schema)
+        yield pa.RecordBatch.from_pylist([{_REPORT: pickle.dumps(report)}], schema)
+        if report.error is not None:
+            return
+
+
+def _plan_whole(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
+    settings = {
+        "files.openCostInBytes": 1 << 16,
+        "files.maxPartitionBytes": _WHOLE_BYTES,
+        # The files are listed already: looking each up again is not worth a job with a task each.
+        "sources.parallelPartitionDiscovery.threshold": 2000,
+        "sources.parallelPartitionDiscovery.parallelism": 64,
+    }
+    paths = [file.pattern for file in files]
+    frame = _load(
+        spark, settings, lambda reader: reader.load(paths, "binaryFile", recursiveFileLookup=True)
+    )
+    # The stamp keeps Spark from answering out of the cache of an earlier read of changed files.
+    return _parsed(
+        frame.select("path", "content"), parser, partial(_whole_files, hash(tuple(files)))
+    )
+
+
+def _whole_files(_stamp: int, batches: _Batches) -> _Files:
+    for batch in batches:
+        for path, content in zip(batch["path"], batch["content"], strict=True):
+            yield path.as_py(), partial(read_cells, io.BytesIO(content.as_py()))
+
+
+def _plan_large(spark: SparkSession, file: File, parser: Parser) -> DataFrame | None:
+    """Stream a large file, or return None if it has to be held whole."""
+    head = HadoopFile(spark, file).read(_SNIFF_BYTES)
+    gzipped = head.startswith(GZIP)
+    if gzipped:
+        if file.size <= MAX_HELD_BYTES:
+            return None
+        if not file.path.endswith(".gz"):
+            raise too_large_to_hold()
+        try:
+            head = zlib.decompressobj(wbits=31).decompress(head, _SNIFF_BYTES)
+        except zlib.error:
+            raise InputError("its gzip data is damaged. Export it again.") from None
+    found = format_of(head)
+    if found == "text":
+        return _plan_lines(spark, file, parser, head, gzipped)
+    if found == "parquet" and not gzipped:
+        return _plan_columns(spark, file, parser)
+    if file.size > MAX_HELD_BYTES:
+        raise too_large_to_hold()
+    return None
+
+
+def _plan_lines(
+    spark: SparkSession, file: File, parser: Parser, head: bytes, gzipped: bool
+) -> DataFrame:
+    # One task reads the file in order, because a split could fall inside quotes.
+    settings = {"files.maxPartitionBytes": file.size + 1, "files.openCostInBytes": file.size + 1}
+    separator = "\r" if b"\r" in head and b"\n" not in head else "\n"
+    options = {"lineSep": separator, "recursiveFileLookup": "true"}
+    if not gzipped:  # Hadoop drops a longer line, which then shows in the count of bytes
+        options["mapreduce.input.linerecordreader.line.maxlength"] = str(4 * MAX_ROW_CHARACTERS)
+    frame = _load(spark, settings, lambda reader: reader.options(**options).text(file.pattern))
+    # Spark doesn't decode lines, so joining them again restores the bytes in any encoding.
+    lines = frame.select(F.concat(F.col("value").cast("binary"), F.lit(separator.encode())))
+    return _parsed(lines, parser, partial(_streamed_text, file, 0 if gzipped else file.size))
+
+
+def _streamed_text(file: File, size: int, batches: _Batches) -> _Files:
+    yield file.path, partial(read_cells, _Stream(_joined(batches, size)))
+
+
+def _joined(batches: _Batches, size: int) -> Iterator[bytes]:
+    count, last = 0, b""
+    for batch in batches:
+        lines = batch.column(0).cast(pa.large_binary())
+        whole = pa.LargeListArray.from_arrays([0, len(lines)], lines)
+        block = pc.binary_join(whole, pa.scalar(b"", pa.large_binary()))[0].as_py()
+        count += len(block)
+        yield last + block[:-1]
+        last = block[-1:]
+    if count < size - len(codecs.BOM_UTF8):
+        raise row_too_long()
+    # The last separator may be ours. In UTF-16 it is the file's only if it completes a character.
+    if count % 2 == 0:
+        yield last
+
+
+class _Stream(io.RawIOBase):
+    """Presents blocks of bytes as a file."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks = filter(None, blocks)
+        self._block = io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if count := self._block.readinto(buffer):
+            return count
+        self._block = io.BytesIO(next(self._blocks, b""))
+        return self._block.readinto(buffer)
+
+
+def _plan_columns(spark: SparkSession, file: File, parser: Parser) -> DataFrame:
+    schema = open_parquet(HadoopFile(spark, file)).schema_arrow
+    positions = start_reading(parser.request, file.path, Report()).locate(schema.names)
+    settings = {"legacy.parquet.nanosAsLong": "true"}
+    frame = _load(
+        spark, settings, lambda reader: reader.parquet(file.pattern, recursiveFileLookup=True)
+    )
+    names = {role: schema.names[at].replace("`", "``") for role, at in positions.items()}
+    frame = frame.select([F.col(f"`{name}`").alias(role) for role, name in names.items()])
+    return _parsed(frame, parser, partial(_streamed_columns, file, schema))
+
+
+def _streamed_columns(file: File, schema: pa.Schema, batches: _Batches) -> _Files:
+    def read(reading: Reading) -> Iterator[Cells]:
+        types = {role: schema.types[at] for role, at in reading.locate(schema.names).items()}
+        rest = iter(batches)
+        for first in rest:
+            group = [first, *itertools.islice(rest, _BATCH_ROWS // max(len(first), 1))]
+            table = pa.Table.from_batches(group)
+            yield {role: _restored(table[role].combine_chunks(), types[role]) for role in types}
+
+    yield file.path, read
+
+
+def _restored(cells: pa.Array, stored: pa.DataType) -> pa.Array:
+    """Undo Spark's reading of nanosecond times as plain integers."""
+    nanoseconds = pa.types.is_timestamp(stored) and pa.types.is_integer(cells.type)
+    return cells.cast(stored) if nanoseconds else cells

@@ -1,0 +1,111 @@
+"""Settle values that can be read two ways, such as 03/04/2024 and 1.234, from those that can't."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.roles import Request, shorten
+
+# The reading that a doubtful value gets until the evidence is in.
+PROVISIONAL = {"decimal": ".", "date_order": "dmy"}
+
+_CHOICES = {
+    "decimal": '"." or ",", whichever comes before the fraction',
+    "date_order": '"dmy" (day first), "mdy" (month first) or "ymd" (year first)',
+}
+
+
+@dataclass
+class Evidence:
+    """What one file's values show about its conventions.
+
+    Attributes
+    ----------
+    proofs
+        By setting, a value that only fits each reading.
+    doubts
+        By setting, a value that fits two readings and differs under them.
+    short_dates
+        The first and last fields of dates like 24/01/31.
+    currencies
+        The currency signs and codes seen.
+    """
+
+    proofs: dict[str, dict[str, str]] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    short_dates: dict[tuple[int, int], str] = field(default_factory=dict)
+    currencies: set[str] = field(default_factory=set)
+
+    def weigh(self, setting: str, text: str, readings: dict[str, float]) -> float | None:
+        """Note what `text` shows, given its valid `readings`, and return one of them."""
+        if len(readings) == 1:
+            ((reading, value),) = readings.items()
+            self.proofs.setdefault(setting, {}).setdefault(reading, text)
+            return value
+        if len(set(readings.values())) > 1:
+            self.doubts.setdefault(setting, text)
+        return readings.get(PROVISIONAL[setting])
+
+
+def settle(request: Request, files: Sequence[tuple[str, Evidence]]) -> dict[str, dict[str, str]]:
+    """Return, by path, the settings under which a file has to be read again.
+
+    A doubtful value follows the other values in its file or, if they show nothing, those in the
+    source's other files.
+
+    Raises
+    ------
+    InputError
+        If nothing settles a doubt, or the evidence conflicts.
+    """
+    _refuse_year_first(request, files)
+    _refuse_mixed_currencies(request, files)
+    corrections: dict[str, dict[str, str]] = {}
+    for setting, provisional in PROVISIONAL.items():
+        everywhere = {
+            reading: text
+            for _, evidence in files
+            for reading, text in evidence.proofs.get(setting, {}).items()
+        }
+        for path, evidence in files:
+            if setting not in evidence.doubts:
+                continue
+            proofs = evidence.proofs.get(setting) or everywhere
+            if len(proofs) != 1:
+                raise _ambiguous(request, setting, path, evidence.doubts[setting], proofs)
+            if provisional not in proofs:
+                corrections.setdefault(path, {})[setting] = next(iter(proofs))
+    return corrections
+
+
+def _ambiguous(
+    request: Request, setting: str, path: str, text: str, proofs: dict[str, str]
+) -> InputError:
+    why = "no other value settles it"
+    if proofs:
+        why = " and ".join(shorten(proof) for proof in proofs.values()) + " disagree"
+    return InputError(
+        f"{path}: {shorten(text)} is ambiguous, and {why}. "
+        f"Set {request.setting(setting)} to {_CHOICES[setting]}."
+    )
+
+
+def _refuse_year_first(request: Request, files: Sequence[tuple[str, Evidence]]) -> None:
+    """24/01/15 to 24/01/31 is a fortnight, and not one day in each of seventeen years."""
+    dates = {ends: (path, text) for path, seen in files for ends, text in seen.short_dates.items()}
+    if not dates:
+        return
+    firsts, lasts = zip(*dates, strict=True)
+    if max(lasts) <= 31 and max(lasts) - min(lasts) > max(firsts) - min(firsts):
+        raise _ambiguous(request, "date_order", *dates[min(dates)], {})
+
+
+def _refuse_mixed_currencies(request: Request, files: Sequence[tuple[str, Evidence]]) -> None:
+    seen = {mark for _, evidence in files for mark in evidence.currencies}
+    # A sign and a code may well mean the same currency.
+    codes = {mark for mark in seen if len(mark) > 1}
+    if len(codes) > 1 or len(seen - codes) > 1:
+        raise InputError(
+            f"{request.setting('path')} mixes currencies ({', '.join(sorted(seen))}), "
+            "so its amounts can't be compared. Convert them to one."
+        )

@@ -1,0 +1,90 @@
+"""Ids, names and yes-or-no flags."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fairalloc.inputs.values.cells import (
+    MISSING,
+    NOT_A_NUMBER,
+    Parsed,
+    by_distinct,
+    one_by_one,
+    patch,
+)
+
+# From here on, a float no longer tells neighbouring whole numbers apart.
+EXACT_FLOATS = 2**53
+
+_NO_ID = pa.array(sorted(MISSING | NOT_A_NUMBER))
+_SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE](\+?)(\d{1,2})|\d[eE]\+\d{1,2}")
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "available", "in stock", "active"), True) | (
+    dict.fromkeys(("false", "f", "no", "n", "unavailable", "out of stock", "inactive"), False)
+)
+
+
+def parse_ids(cells: pa.Array) -> Parsed:
+    """Read ids as strings. One whose digits a float has rounded away is unreadable."""
+    if pa.types.is_integer(cells.type):
+        return Parsed.clean(cells.cast(pa.string()))
+    if pa.types.is_floating(cells.type):
+        return _float_ids(cells)
+    return by_distinct(cells, _text_ids)
+
+
+def _float_ids(cells: pa.Array) -> Parsed:
+    limit = EXACT_FLOATS if cells.type == pa.float64() else 2**24
+    rounded = pc.greater_equal(pc.abs(cells), float(limit)).fill_null(False)
+    exact = pc.if_else(rounded, None, cells)
+    whole = pc.equal(pc.floor(exact), exact)
+    digits = pc.if_else(whole, exact, None).cast(pa.int64()).cast(pa.string())
+    if not pc.all(whole, min_count=0).as_py():
+        fractions = pc.if_else(pc.is_nan(exact), None, exact).cast(pa.string())
+        digits = pc.coalesce(digits, fractions)
+    return Parsed(digits, rounded.to_numpy(zero_copy_only=False))
+
+
+def _text_ids(texts: pa.Array) -> Parsed:
+    # ="007" is how an export stops a spreadsheet from dropping the zeros.
+    texts = pc.replace_substring_regex(texts, r'^="(.*)"$', r"\1")
+    texts = pc.replace_substring_regex(texts, r"^(-?\d+)(?:\.0+|,00?)$", r"\1")
+    odd = pc.match_substring_regex(texts, r"[^ -~]|^\d(?:[.,]\d+[eE]|[eE]\+)")
+    return patch(pc.if_else(pc.is_in(texts, _NO_ID), None, texts), odd, texts, _odd_id)
+
+
+def _odd_id(text: str) -> str:
+    match = _SCIENTIFIC.fullmatch(text)
+    if match is None:
+        return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    number = Decimal(text.replace(",", "."))
+    fraction, plus, exponent = match.groups()
+    # Java writes 1.785E7 for exactly that. A spreadsheet writes 1.23457E+11 for anything near.
+    exact = fraction is not None and (not plus or len(fraction) >= int(exponent))
+    if not exact or number >= EXACT_FLOATS:
+        raise ValueError(text)
+    return str(int(number)) if number == int(number) else text
+
+
+def parse_texts(cells: pa.Array) -> Parsed:
+    """Read names, trimmed and with their accents composed."""
+
+    def parse(text: str) -> str | None:
+        blank = text in MISSING or text in NOT_A_NUMBER
+        return None if blank else unicodedata.normalize("NFC", text)
+
+    return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.string()))
+
+
+def parse_flags(cells: pa.Array) -> Parsed:
+    """Read yes or no. A number, such as the units in stock, means yes if above zero."""
+
+    def parse(text: str) -> bool | None:
+        if text in MISSING or text in NOT_A_NUMBER:
+            return None
+        word = text.lower().replace("_", " ")
+        return _FLAGS[word] if word in _FLAGS else float(text.replace(",", ".")) > 0
+
+    return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.bool_()))

@@ -1,0 +1,116 @@
+"""Numbers, with either decimal mark, thousands separators and currency signs."""
+
+import re
+import unicodedata
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fairalloc.inputs.values.cells import MISSING, Parsed, as_mask, as_text, by_distinct, patch
+from fairalloc.inputs.values.conventions import Evidence
+
+_CODES = (
+    "AED|ARS|AUD|BDT|BRL|CAD|CHF|CLP|CNY|COP|CZK|DKK|EGP|EUR|GBP|HKD|HUF|IDR|ILS|INR|JPY|KES|KRW"
+    "|LKR|MXN|MYR|NGN|NOK|NZD|PEN|PHP|PKR|PLN|RON|RUB|SAR|SEK|SGD|THB|TRY|TWD|UAH|USD|VND|ZAR"
+)
+_CURRENCY = re.compile(
+    rf"(?P<code>{_CODES})|(?:US|[A-Z]{{1,2}})?(?P<sign>[$¢£¥\u20a0-\u20c0฿৳])"
+    r"|(?:Rs|Rp|RM|kr|Fr|zł|Kč|Ft|lei|\u0440\u0443\u0431|元|円)\.?"
+)
+_SPECIAL = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
+_SCIENTIFIC = re.compile(r"\d+(?:[.,]\d*)?[eE][+-]?\d+")
+
+
+def _grammar(mark: str, group: str) -> re.Pattern[str]:
+    # Groups of three, or India's 12,34,567.
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return re.compile(rf"(?=.*\d)({grouped}|\d*)(?:{mark}(\d*))?")
+
+
+_GRAMMARS = {".": _grammar(r"\.", "[, '’]"), ",": _grammar(",", "[. '’]")}
+
+
+def parse_numbers(cells: pa.Array, decimal: str | None, evidence: Evidence) -> Parsed:
+    """Read float64s. With no `decimal` mark given, `evidence` gathers what the values show."""
+    if cells.type == pa.float64() or pa.types.is_integer(cells.type):
+        return Parsed.clean(cells.cast(pa.float64(), safe=False))
+    if pa.types.is_floating(cells.type) or pa.types.is_decimal(cells.type):
+        # Through text, so that float32's 2.55 doesn't become 2.549999952.
+        return Parsed.clean(cells.cast(pa.string()).cast(pa.float64()))
+    return by_distinct(cells, partial(_text_numbers, decimal=decimal, evidence=evidence))
+
+
+def _text_numbers(texts: pa.Array, decimal: str | None, evidence: Evidence) -> Parsed:
+    plain = pc.match_substring_regex(texts, r"^-?\d+$")
+    if decimal != ",":
+        pointed = pc.match_substring_regex(texts, r"^-?(?:\d+\.(?:\d\d?|\d{4,})|0\.\d+)$")
+        if decimal is None and pointed.true_count:
+            evidence.weigh("decimal", texts.filter(pointed)[0].as_py(), {".": 0.0})
+        plain = pc.or_(plain, pointed)
+    values = pc.if_else(plain, texts, None).cast(pa.float64())
+    parse = partial(_odd_number, decimal=decimal, evidence=evidence)
+    return patch(values, pc.invert(plain), texts, parse)
+
+
+def _odd_number(text: str, decimal: str | None, evidence: Evidence) -> float | None:
+    if text in MISSING:
+        return None
+    if _SPECIAL.fullmatch(text):
+        return float(text)
+    if len(text) > 100:
+        raise ValueError(text)
+    body = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    currency = _CURRENCY.search(body)
+    if currency:
+        before, after = body[: currency.start()], body[currency.end() :]
+        if any(map(str.isdigit, before)) and any(map(str.isdigit, after)):
+            raise ValueError(text)
+        body = before + after
+    sign, body = _split_sign(body.strip())
+    value = _unsigned(text, body, decimal, evidence)
+    if currency and currency.lastgroup:
+        evidence.currencies.add(currency[currency.lastgroup])
+    return sign * value
+
+
+def _split_sign(body: str) -> tuple[int, str]:
+    if body.startswith("(") and body.endswith(")"):
+        return -1, body[1:-1].strip()
+    if body.startswith("-"):
+        return -1, body[1:].strip()
+    if body.endswith((",-", ".-")):  # a round price, and no minus
+        return 1, body[:-1]
+    if body.endswith("-"):
+        return -1, body[:-1].strip()
+    return 1, body.removeprefix("+").strip()
+
+
+def _unsigned(text: str, body: str, decimal: str | None, evidence: Evidence) -> float:
+    if _SCIENTIFIC.fullmatch(body):
+        return float(body.replace(",", "."))
+    readings = {}
+    for mark in decimal or ".,":
+        if match := _GRAMMARS[mark].fullmatch(body):
+            whole = "".join(filter(str.isdigit, match[1]))
+            readings[mark] = float(f"0{whole}.{match[2] or 0}")
+    value = readings.get(decimal) if decimal else evidence.weigh("decimal", text, readings)
+    if value is None:
+        raise ValueError(text)
+    return value
+
+
+def parse_vectors(cells: pa.Array) -> Parsed:
+    """Read arrays of float64s, typed or written as ``[0.1, 0.2]``."""
+    if not hasattr(cells.type, "value_type"):
+        texts = pc.utf8_trim(as_text(cells), "[](){} \n")
+        cells = pc.split_pattern_regex(pc.if_else(pc.equal(texts, ""), None, texts), r"[,;\s]+")
+    numbers = parse_numbers(pc.list_flatten(cells), ".", Evidence()).values
+    owners = pc.list_parent_indices(cells).to_numpy()
+    unreadable = np.zeros(len(cells), bool)
+    unreadable[owners[~as_mask(pc.is_finite(numbers))]] = True
+    lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
+    offsets = pa.array(np.concatenate([[0], np.cumsum(lengths)]), pa.int32())
+    blank = pa.array(unreadable | (lengths == 0))
+    return Parsed(pa.ListArray.from_arrays(offsets, numbers, mask=blank), unreadable)
