@@ -1,0 +1,114 @@
+"""The runs under an output path, and which of them ``latest.json`` names.
+
+One rule sets the pointer: it names the newest run that is finished, whole and not withdrawn.
+Jobs and rollbacks only add facts (a manifest, a mark) and then apply the rule until the pointer
+agrees with it. So racing writers end on the same run, and none holds a lock that could outlive it.
+"""
+
+import datetime
+import json
+import re
+import secrets
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from fairalloc.runs import layout
+from fairalloc.runs.layout import DamagedError, NewerFormatError
+from fairalloc.runs.storage import FileInfo, Storage
+
+# The date, the attempt for that date, and random digits that keep racing jobs apart.
+_RUN_ID = re.compile(r"(\d{4}-\d\d-\d\d)_(\d+)_[0-9a-f]{8}")
+
+
+class State(StrEnum):
+    """What a run's folder holds."""
+
+    READY = "ready"
+    WITHDRAWN = "withdrawn"
+    UNFINISHED = "unfinished"
+    DAMAGED = "damaged"
+    NEWER_FORMAT = "newer format"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A run's folder as it was found."""
+
+    run_id: str
+    state: State
+    manifest: dict[str, Any] | None
+    files: dict[str, FileInfo]
+
+    @property
+    def folder(self) -> str:
+        """The folder, relative to the output path."""
+        return f"{layout.RUNS}/{self.run_id}"
+
+
+def order(run_id: str) -> tuple[str, int, str]:
+    """Return the key that sorts runs by date and then by attempt, whatever the clocks said."""
+    date, attempt, _ = run_id.split("_")
+    return date, int(attempt), run_id
+
+
+def run_ids(storage: Storage) -> list[str]:
+    """Return the ids of all runs, newest first. Folders of other names are not ours."""
+    return sorted(filter(_RUN_ID.fullmatch, storage.folders(layout.RUNS)), key=order, reverse=True)
+
+
+def new_run_id(storage: Storage, date: datetime.date) -> str:
+    """Return an unused id that sorts after those of the same date."""
+    taken = [attempt for day, attempt, _ in map(order, run_ids(storage)) if day == str(date)]
+    return f"{date}_{max(taken, default=0) + 1:02}_{secrets.token_hex(4)}"
+
+
+def inspect(storage: Storage, run_id: str) -> Entry:
+    """Find a run's state from its manifest and its files' sizes, without reading the tables."""
+    folder = f"{layout.RUNS}/{run_id}"
+    # The manifest is written last, so it is read first: the listing then holds all that it names.
+    try:
+        manifest = layout.read_manifest(storage, folder)
+    except (DamagedError, NewerFormatError) as error:
+        state = State.DAMAGED if isinstance(error, DamagedError) else State.NEWER_FORMAT
+        return Entry(run_id, state, None, storage.files(folder))
+    files = storage.files(folder)
+    if manifest is None:
+        state = State.UNFINISHED
+    elif any(
+        name not in files or files[name].size != entry["bytes"]
+        for name, entry in manifest["files"].items()
+    ):
+        state = State.DAMAGED
+    else:
+        state = State.WITHDRAWN if layout.WITHDRAWN in files else State.READY
+    return Entry(run_id, state, manifest, files)
+
+
+def newest_ready(storage: Storage) -> Entry | None:
+    """Return the run that the pointer should name."""
+    entries = (inspect(storage, run_id) for run_id in run_ids(storage))
+    return next((entry for entry in entries if entry.state is State.READY), None)
+
+
+def current_id(storage: Storage) -> str | None:
+    """Return the id that the pointer names, or None if it is missing or corrupt."""
+    try:
+        folder = layout.read_pointer(storage) or ""
+    except DamagedError:
+        return None
+    parent, _, name = folder.partition("/")
+    return name if parent == layout.RUNS and _RUN_ID.fullmatch(name) else None
+
+
+def settle(storage: Storage) -> str | None:
+    """Apply the rule, and return the id of the run that is then current.
+
+    Looking again after each write undoes a write that was overtaken by another job's.
+    """
+    while (newest := newest_ready(storage)) is not None:
+        if current_id(storage) == newest.run_id:
+            return newest.run_id
+        pointer = {"format_version": layout.FORMAT_VERSION, "path": newest.folder}
+        storage.write(layout.POINTER, f"{json.dumps(pointer)}\n".encode())
+    return None

@@ -1,0 +1,93 @@
+"""The names in an output folder, and how its two JSON files are read."""
+
+import datetime
+import json
+from typing import Any
+
+from fairalloc.errors import InputError
+from fairalloc.runs.storage import Source
+
+FORMAT_VERSION = 1
+
+POINTER = "latest.json"
+RUNS = "runs"
+MANIFEST = "manifest.json"
+REPORT = "report.html"
+WRITING = "_WRITING"
+WITHDRAWN = "_WITHDRAWN"
+TABLES = ("allocations", "resellers", "products", "metrics", "model/resellers", "model/products")
+
+
+class DamagedError(InputError):
+    """A stored file is missing, or is not what was written."""
+
+
+class NewerFormatError(InputError):
+    """A later release wrote this file."""
+
+
+def within(folder: str, name: str) -> str:
+    """Join two relative paths, of which the first may be empty."""
+    return f"{folder}/{name}" if folder else name
+
+
+def is_data_file(path: str) -> bool:
+    """Tell whether Spark and Arrow would take a path within a run for part of a table."""
+    hidden = any(part.startswith((".", "_")) for part in path.split("/"))
+    return not hidden and path.startswith(tuple(f"{table}/" for table in TABLES))
+
+
+def read_pointer(source: Source) -> str | None:
+    """Return the folder that ``latest.json`` names, or None if there is no such file."""
+    pointer = _read_json(source, POINTER)
+    if pointer is None:
+        return None
+    if not _stays_inside(pointer.get("path")):
+        raise DamagedError(f"{source.describe(POINTER)} names no folder within the output path.")
+    return str(pointer["path"])
+
+
+def read_manifest(source: Source, folder: str) -> dict[str, Any] | None:
+    """Return the manifest in `folder`, or None if there is none."""
+    path = within(folder, MANIFEST)
+    manifest = _read_json(source, path)
+    if manifest is None:
+        return None
+    try:
+        datetime.date.fromisoformat(manifest["date"])
+        sound = (
+            {"run_id", "created_at"} <= manifest.keys()
+            and isinstance(manifest["totals"], dict)
+            and all(
+                _stays_inside(name) and {"bytes", "sha256"} <= entry.keys()
+                for name, entry in manifest["files"].items()
+            )
+        )
+    except (KeyError, TypeError, ValueError, AttributeError):
+        sound = False
+    if not sound:
+        raise DamagedError(f"{source.describe(path)} is not a whole manifest.")
+    return manifest
+
+
+def _stays_inside(path: object) -> bool:
+    return isinstance(path, str) and "\0" not in path and not {"", ".."} & set(path.split("/"))
+
+
+def _read_json(source: Source, path: str) -> dict[str, Any] | None:
+    content = source.read(path)
+    if content is None:
+        return None
+    try:
+        document = json.loads(content)
+    except ValueError:
+        raise DamagedError(f"{source.describe(path)} is not valid JSON.") from None
+    version = document.get("format_version") if isinstance(document, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise DamagedError(f"{source.describe(path)} has no format_version.")
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{source.describe(path)} has format {version}, but this release of fairalloc reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade fairalloc."
+        )
+    return dict(document)
