@@ -134,7 +134,8 @@ def _guess_columns(sample: dict[str, pa.Array], usual: Request) -> dict[str, str
         others = [name for name in names if name not in found.values()]
         others.sort(key=lambda name: not re.fullmatch(_PATTERNS["time"][1], plain_name(name)))
         timed = (name for name in others if _holds_times(sample[name], written=True))
-        found.update({"time": name for name in itertools.islice(timed, 1)})
+        if name := next(timed, ""):
+            found["time"] = name
     if "unit_price" in found:
         found.pop("line_total", None)
     return {role: found[role] for role in _PATTERNS if role in found}

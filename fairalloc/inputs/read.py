@@ -172,6 +172,7 @@ class _Reader:
         if report.returns:
             found.cached.unpersist()
         later = net_purchases(found.rows.where(F.col("time") >= end * DAY), report.returns)
+        later = later.limit(0) if window.open else later
         kept = F.col("left") > 0
         return _events(net.where(kept)), _events(later.where(kept)), prices, window
 

@@ -74,7 +74,8 @@ def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
     positions = reading.locate(header)
     named = max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
     below = [len(row) for row in rows[at + 1 :] if any(map(str.strip, row))] or [len(header)]
-    layout = _Layout(delimiter, len(header), named, max(below, key=below.count), positions)
+    padded = max(named, max(below, key=below.count))
+    layout = _Layout(delimiter, len(header), named, padded, positions)
     if not positions:
         return
     unfinished = ""
@@ -102,7 +103,10 @@ def _header(text: str, fields: list[str], delimiter: str) -> tuple[list[str], st
 
 def _read_regular(chunk: str, layout: _Layout) -> Cells | None:
     last_line = chunk[chunk.rfind("\n", 0, -1) + 1 :]
-    if f'{layout.delimiter} "' in chunk or '\\"' in chunk or last_line.count('"') % 2:
+    mark = re.escape(layout.delimiter)
+    # Arrow knows neither a space before an opening quote nor a backslash as an escape.
+    spaced = ' "' in chunk and re.search(f'{mark} +"[^{mark}\n]', chunk)
+    if spaced or '\\"' in chunk or last_line.count('"') % 2:
         return None
     names = [str(position) for position in range(layout.width)]
     wanted = sorted({names[position] for position in layout.positions.values()})

@@ -1,0 +1,94 @@
+import pandas as pd
+import pytest
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.catalog import catalog_products
+from fairalloc.inputs.local import local_files, parse_files
+from fairalloc.inputs.roles import Request, roles_of
+from fairalloc.inputs.rules import CatalogRules
+from fairalloc.inputs.settings import Catalog
+from tests.inputs.logs import as_csv, as_json_lines, as_parquet, as_xlsx, write
+
+HEADER = ["product", "revenue", "name", "category", "available", "min_resellers", "max_resellers"]
+ROWS = [
+    ["007", 2.5, "Café", "food", True, None, None],
+    ["007", 2.5, "Café", "food", True, None, None],
+    ["clash", 4.0, "B", None, True, 1, 9],
+    ["clash", 3.0, "A", "toys", None, 2, 12],
+    ["gone", 1.0, None, None, False, None, None],
+    ["half gone", 1.0, None, None, True, None, None],
+    ["half gone", 1.0, None, None, False, None, None],
+    ["sold", None, None, None, True, None, None],
+    ["unsold", None, None, None, True, None, None],
+    ["free", 0.0, None, None, None, 0, 0],
+    ["POST", -1.0, None, None, True, None, None],
+    [None, 1.0, None, None, True, None, None],
+]
+WORDS = {True: "Yes", False: "no", None: ""}
+
+
+def products_of(path):
+    settings = Catalog(path=str(path))
+    request = Request("catalog", settings, roles_of(settings.columns, ["product"]))
+    table, report = parse_files(local_files(request), request, CatalogRules(["POST"]))
+    prices = pd.Series({"sold": 7.0, "007": 99.0})
+    return catalog_products(table.drop_columns("day"), prices, report), report.counts()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        as_csv(ROWS, HEADER),
+        as_csv(ROWS[::-1], HEADER),
+        as_csv([[*row[:4], WORDS[row[4]], *row[5:]] for row in ROWS], HEADER, delimiter=";")
+        .replace(".", ",")
+        .encode("cp1252"),
+        as_json_lines(ROWS, HEADER),
+        as_parquet(ROWS, HEADER),
+        as_xlsx(stock=[["Product", "all"], HEADER, *ROWS]),
+    ],
+    ids=["csv", "reversed", "european", "json lines", "parquet", "xlsx"],
+)
+def test_the_rules_and_their_counts(tmp_path, content):
+    products, counts = products_of(write(tmp_path / "catalog", content))
+    assert products.to_numpy(na_value=None).tolist() == [
+        ["007", 2.5, "Café", "food", None, None],
+        ["clash", 3.0, "A", "toys", 2, 9],
+        ["free", 0.0, None, None, 0, 0],
+        ["sold", 7.0, None, None, None, None],
+    ]
+    assert list(map(str, products.dtypes)) == ["object", "float64", *["object"] * 2, *["Int64"] * 2]
+    assert counts["set_aside"] == {
+        "conflicting": 2,
+        "duplicate": 1,
+        "excluded_product": 1,
+        "missing_product": 1,
+        "no_revenue": 1,
+        "unavailable": 2,
+    }
+    assert (counts["rows_read"], counts["rows_used"]) == (12, 4)
+    assert counts["adjusted"]["revenue_from_median_price"] == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [("revenue", value) for value in ("-0.5", "NaN", "inf")]
+    + [("min_resellers", "1.5"), ("min_resellers", "inf"), ("max_resellers", "-1")],
+)
+def test_an_impossible_number_names_its_product(tmp_path, column, value):
+    path = write(tmp_path / "catalog", f"product,{column}\nsold,1\nmug,{value}\n")
+    with pytest.raises(InputError, match=f"product 'mug' has a {column} of {value}"):
+        products_of(path)
+
+
+def test_unreadable_cells_and_a_totals_row_are_set_aside(tmp_path):
+    text = "product,revenue,available\na,1,3\nb,ask,1\nc,1,maybe\nTotal,2,\n"
+    products, counts = products_of(write(tmp_path / "catalog", text))
+    assert list(products["product_id"]) == ["a"]
+    assert counts["set_aside"] == {"totals_row": 1, "unreadable_flag": 1, "unreadable_number": 1}
+
+
+def test_too_many_products_are_refused(tmp_path):
+    text = "product\n" + "\n".join(map(str, range(500_001)))
+    with pytest.raises(InputError, match="more than 500,000 products"):
+        products_of(write(tmp_path / "catalog", text))

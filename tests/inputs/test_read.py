@@ -1,0 +1,230 @@
+"""The inputs as the job gets them, on Spark."""
+
+import datetime
+import gzip
+import random
+import statistics
+from collections import Counter, defaultdict
+
+import pyarrow as pa
+import pytest
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.read import read_inputs
+from fairalloc.inputs.roles import Role
+from fairalloc.inputs.rules import PurchaseRules
+from fairalloc.inputs.scan import scan
+from fairalloc.inputs.settings import Catalog, Clicks, Purchases, Resellers, Source
+from fairalloc.inputs.tables import read_table, table_columns
+from tests.inputs.logs import (
+    EXPECTED,
+    HEADER,
+    ROWS,
+    as_csv,
+    as_json_lines,
+    as_parquet,
+    as_xlsx,
+    changed,
+    plain_rows,
+    purchase_request,
+    write,
+)
+
+MARCH_1 = 19_783
+
+
+def events(frame):
+    return Counter(map(tuple, frame.collect()))
+
+
+def survivors(rows):
+    """Replay a log in order, taking each return from the latest purchases before it."""
+    stacks = defaultdict(list)
+    in_order = sorted(rows, key=lambda row: (row[3], -row[4], -row[5]))
+    for reseller, product, _, time, quantity, price in in_order:
+        stack = stacks[reseller, product]
+        while quantity < 0 and stack:
+            left, *line = stack.pop()
+            quantity += left
+            time, price = line
+        if quantity > 0:
+            stack.append((quantity, time, price))
+    return [
+        (*pair, MARCH_1 + time.day - 1, price)
+        for pair, stack in stacks.items()
+        for _, time, price in stack
+    ]
+
+
+def test_returns_the_window_and_medians_match_a_replay(spark, tmp_path):
+    rng = random.Random(0)
+    rows = [
+        [
+            f"r{rng.randrange(12)}",
+            f"p{rng.randrange(12)}",
+            "",
+            datetime.datetime(2024, 3, rng.randint(1, 12), rng.choice([0, 23])),
+            rng.choice([1, 1, 2, 3, 0.5, -1, -2, -0.5]),
+            rng.choice([1.0, 1.5, 2.25, 4.0, 9.5]),
+        ]
+        for _ in range(2500)
+    ]
+    rows += rows[:300]
+    for part in range(5):
+        write(tmp_path / f"{part}", (as_csv, as_parquet)[part % 2](rows[part::5]))
+    settings = Purchases(path=str(tmp_path), history_days=6)
+    inputs = read_inputs(spark, settings, before=datetime.date(2024, 3, 10))
+
+    known = survivors([row for row in rows if row[3].day < 10])
+    kept = [line for line in known if line[2] >= MARCH_1 + 3]
+    assert events(inputs.purchases) == Counter(line[:3] for line in kept)
+    later = [line[:3] for line in survivors(rows) if line[2] >= MARCH_1 + 9]
+    assert events(inputs.later) == Counter(later)
+    assert dict(inputs.products[["product_id", "revenue"]].to_numpy()) == {
+        product: statistics.median(line[3] for line in kept if line[1] == product)
+        for product in {line[1] for line in kept}
+    }
+    days = [row[3].day for row in rows if row[4] > 0]
+    assert inputs.counts["purchases"]["rows_used"] == len(kept)
+    assert inputs.counts["purchases"]["set_aside"] == {
+        "before_window": sum(day < 4 for day in days),
+        "on_or_after_date": sum(day >= 10 for day in days),
+        "return": len(rows) - len(days),
+        "returned": sum(4 <= day < 10 for day in days) - len(kept),
+    }
+    assert (inputs.date, inputs.last_day) == (datetime.date(2024, 3, 10), datetime.date(2024, 3, 9))
+    assert inputs.purchases.dtypes == [
+        ("reseller_id", "string"),
+        ("product_id", "string"),
+        ("day", "int"),
+    ]
+    inputs.release()
+    assert not inputs.purchases.storageLevel.useMemory
+
+
+def test_all_four_inputs(spark, tmp_path, monkeypatch):
+    folder = tmp_path / "shop [2], é {x}"
+    write(folder / "log.csv", "reseller,product,time\na,x,03/04/2024\nb,old,03/13/2024\nb,x,?\n")
+    write(
+        folder / "clicks/1.csv", "user,sku,date\nc,x,2024-03-01\nc,x,2024-03-20\nc,POST,2024-03-01"
+    )
+    write(folder / "clicks/2.csv", "")
+    write(folder / "roster.xlsx", as_xlsx(all=[["Reseller ID"], [7], ["7"], ["a"], ["NULL"]]))
+    write(folder / "stock/2024-03-01.csv", "product,revenue,available\nx,1,y\nold,1,y\n")
+    write(folder / "stock/2024-03-02.csv", "product,revenue,available\nx,2,y\nold,1,n\nnew,3,y\n")
+    monkeypatch.chdir(folder)
+    cached = len(spark.sparkContext._jsc.getPersistentRDDs())
+    inputs = read_inputs(
+        spark,
+        Purchases(path="log.csv", exclude_products=["POST"]),
+        Clicks(path="clicks/*.csv"),
+        Resellers(path=f"file://{folder}/roster.xlsx"),
+        Catalog(path="stock"),
+    )
+    assert set(events(inputs.purchases)) == {("a", "x", MARCH_1 + 3), ("b", "old", MARCH_1 + 12)}
+    assert set(events(inputs.clicks)) == {("c", "x", MARCH_1), ("c", "x", MARCH_1 + 12)}
+    assert events(inputs.roster) == {("7",): 1, ("a",): 1}
+    assert inputs.products[["product_id", "revenue"]].to_numpy().tolist() == [["new", 3], ["x", 2]]
+    assert inputs.date == datetime.date(2024, 3, 14)
+    assert inputs.unreadable_share == 1 / 3
+    assert {name: counts["set_aside"] for name, counts in inputs.counts.items()} == {
+        "purchases": {"unreadable_time": 1},
+        "clicks": {"excluded_product": 1},
+        "resellers": {"duplicate": 1, "missing_reseller": 1},
+        "catalog": {"superseded": 2, "unavailable": 1},
+    }
+    assert inputs.counts["clicks"]["adjusted"] == {"after_last_purchase": 1, "empty_files": 1}
+    inputs.release()
+    assert len(spark.sparkContext._jsc.getPersistentRDDs()) <= cached
+
+
+@pytest.fixture
+def all_files_are_large(monkeypatch):
+    monkeypatch.setattr("fairalloc.inputs.scan._WHOLE_BYTES", 50)
+    monkeypatch.setattr("fairalloc.inputs.scan.MAX_HELD_BYTES", 50)
+
+
+def test_large_files_are_streamed_to_the_same_rows(spark, tmp_path, all_files_are_large):
+    broken = as_csv(changed(note="{}\n\nend".format), lineterminator="\r\n")
+    files = {
+        "bom.csv": broken.encode("utf-8-sig"),
+        "little.csv": broken.encode("utf-16"),
+        "big.csv": broken.encode("utf-16-be"),
+        "cr.csv": as_csv(lineterminator="\r").rstrip().encode("cp1252"),
+        "log.jsonl.gz": gzip.compress(as_json_lines().encode()),
+        "nanoseconds.parquet": as_parquet(types={"time": pa.timestamp("ns")}, row_group_size=2),
+        "int96.parquet": as_parquet(use_deprecated_int96_timestamps=True),
+    }
+    for name, content in files.items():
+        write(tmp_path / name, content)
+    found = scan(spark, purchase_request(tmp_path), PurchaseRules([]))
+    assert plain_rows(found.rows.toArrow()) == sorted(EXPECTED * len(files))
+    assert sum(report.rows_read for report in found.reports) == len(ROWS) * len(files)
+    found.cached.unpersist()
+
+
+def test_a_line_that_hadoop_would_drop_is_refused(spark, tmp_path, all_files_are_large):
+    path = write(tmp_path / "log.csv", as_csv() + "a" * 9_000_000 + "\n")
+    with pytest.raises(InputError, match=r"log\.csv: a row is longer than 2,000,000"):
+        read_inputs(spark, Purchases(path=str(path)))
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({}, r"\(purchases.path\) does not exist"),
+        ({"_SUCCESS": ""}, "holds no data files"),
+        ({"a.csv": ""}, "no usable rows. It holds no data rows"),
+        ({"a.csv": "reseller,product,time\na,b,never"}, "1 unreadable_time .*a.csv: 'never' in"),
+        (
+            {"a.csv": as_csv(), "b.csv": "reseller,time\n"},
+            "b.csv: it has no column for the product",
+        ),
+        (
+            {"a.csv": as_csv(), "b.csv": as_csv(header=[*HEADER[:4], "n", "price"])},
+            "no column 'quantity'",
+        ),
+        ({"a.csv": "reseller,product,time\na,b,2024-03-04"}, "purchases.columns.unit_price"),
+        ({"a.csv": as_csv(), ".a.csv.crc": b"crc\0\0\0\2\0wrong"}, "a.csv.* may be damaged"),
+    ],
+    ids=["path", "files", "bytes", "rows", "column", "quantity", "prices", "checksum"],
+)
+def test_what_is_missing_is_named(spark, tmp_path, files, message):
+    for name, content in files.items():
+        write(tmp_path / "log" / name, content)
+    with pytest.raises(InputError, match=message):
+        read_inputs(spark, Purchases(path=str(tmp_path / "log")))
+
+
+def test_a_date_before_the_log_says_what_the_log_covers(spark, tmp_path):
+    settings = Purchases(path=str(write(tmp_path / "log.csv", as_csv())))
+    with pytest.raises(InputError, match="run from 2024-03-04 to 2024-07-02"):
+        read_inputs(spark, settings, before=datetime.date(2020, 1, 1))
+
+
+def test_credentials_stay_out_of_messages(spark):
+    # No file system has this scheme, so nothing is contacted.
+    with pytest.raises(InputError, match="nosuchfs") as caught:
+        read_inputs(spark, Purchases(path="nosuchfs://me:hunter2@bucket/logs"))
+    assert "hunter2" not in str(caught.value)
+
+
+def test_another_table(spark, tmp_path):
+    rows = [[7, [0.5, 1.0]], [8, [2.0, -1.0]]]
+    source = Source(path=str(write(tmp_path / "f.parquet", as_parquet(rows, ["id", "features"]))))
+    assert table_columns(spark, source, "expertise") == {"id": "number", "features": "vector"}
+    roles = [Role("reseller", "id", "id"), Role("factors", "vector", "features")]
+    table = read_table(spark, source, "expertise", roles)
+    assert sorted(map(tuple, table.collect())) == [("7", [0.5, 1.0]), ("8", [2.0, -1.0])]
+    table.unpersist()
+
+
+def test_online_retail_matches_its_description(spark, online_retail):
+    inputs = read_inputs(spark, Purchases(path=str(online_retail)))
+    counts = inputs.counts["purchases"]
+    assert (counts["rows_read"], counts["set_aside"]["missing_reseller"]) == (541_909, 135_080)
+    assert inputs.unreadable_share == 0
+    assert inputs.last_day == datetime.date(2011, 12, 9)
+    # Its only order, of 80,995 units, was undone within minutes.
+    assert "23843" not in set(inputs.products["product_id"])
+    inputs.release()
