@@ -16,7 +16,9 @@ _ASSIGNMENT = re.compile(
     rf"""({_SECRET_NAME}[\w.-]{{0,200}}=)("[^"]*"|'[^']*'|[^\s&;'"]+)""", re.IGNORECASE
 )
 
-_URI = re.compile(r"([a-z][a-z0-9+.-]{0,30})://(\S+)", re.IGNORECASE)
+_SCHEME = r"[a-z][a-z0-9+.-]{0,30}"
+# A URI ends at a space, or where the next in a list begins.
+_URI = re.compile(rf"({_SCHEME})://((?:(?![^a-z0-9]{_SCHEME}://)\S)+)", re.IGNORECASE)
 # A password may hold a slash, as AWS keys do; but a number before the slash is a port.
 _USER_AND_PASSWORD = re.compile(r"^[^/:\[]*:(?!\d+/).*@")
 _USER = re.compile(r"^[^/]*@")

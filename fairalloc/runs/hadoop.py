@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import io
+import tempfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -16,7 +17,6 @@ from fairalloc.runs.storage import FileInfo, Storage, temporary_name
 
 # Here an upload appears whole or not at all, while a rename is a copy that won't overwrite.
 _OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "cos", "cosn", "obs"}
-# Bytes cross to and from the JVM as text, so they go in pieces.
 _PIECE = 1 << 22
 
 
@@ -35,10 +35,16 @@ def _as_os_errors() -> Iterator[None]:
 
 
 class _Reader(io.RawIOBase):
-    """A Hadoop input stream as a Python file."""
+    """A Hadoop input stream as a Python file.
 
-    def __init__(self, stream: Any, size: int) -> None:
+    Bytes come by way of a local scratch file, as Py4J decodes them one at a time.
+    """
+
+    def __init__(self, jvm: Any, stream: Any, size: int) -> None:
         self._stream, self._size, self._position = stream, size, 0
+        self._scratch = tempfile.NamedTemporaryFile(buffering=0)  # noqa: SIM115
+        self._source = jvm.java.nio.channels.Channels.newChannel(stream)
+        self._sink = jvm.java.io.FileOutputStream(self._scratch.name).getChannel()
 
     def readable(self) -> bool:
         return True
@@ -50,21 +56,26 @@ class _Reader(io.RawIOBase):
         self._position = (0, self._position, self._size)[whence] + offset
         return self._position
 
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self.read(_PIECE), b""))
+
     def readinto(self, buffer: Any) -> int:
         wanted = min(len(buffer), _PIECE, self._size - self._position)
         if wanted <= 0:
             return 0
         with _as_os_errors():
             self._stream.seek(self._position)
-            piece = self._stream.readNBytes(wanted)
-        buffer[: len(piece)] = piece
-        self._position += len(piece)
-        return len(piece)
+            count = int(self._sink.transferFrom(self._source, 0, wanted))
+        self._scratch.seek(0)
+        buffer[:count] = self._scratch.read(count)
+        self._position += count
+        return count
 
     def close(self) -> None:
         if not self.closed:
             super().close()
-            with _as_os_errors():
+            with self._scratch, _as_os_errors():
+                self._sink.close()
                 self._stream.close()
 
 
@@ -97,7 +108,7 @@ class HadoopStorage(Storage):
         with _as_os_errors():
             path = self._path(relative)
             size = self._system.getFileStatus(path).getLen()
-            return io.BufferedReader(_Reader(self._system.open(path), size))
+            return io.BufferedReader(_Reader(self._gateway.jvm, self._system.open(path), size))
 
     def read(self, relative: str) -> bytes | None:
         # To the stream's own end: the file may be replaced between asking its size and opening it.

@@ -203,7 +203,10 @@ def _read_resellers(
     wanted = pa.array(ids, pa.string())
     parts = [schema.empty_table().select(columns)]
     for group in range(file.num_row_groups):
-        limits = file.metadata.row_group(group).column(position).statistics
+        metadata = file.metadata.row_group(group)
+        if not metadata.num_rows:
+            continue
+        limits = metadata.column(position).statistics
         if limits is not None and limits.has_min_max:
             # Python's order of strings is the byte order of their UTF-8.
             first = bisect.bisect_left(ids, limits.min)

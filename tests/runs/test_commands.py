@@ -1,0 +1,130 @@
+import argparse
+import json
+import os
+import shutil
+import time
+from pathlib import Path
+
+import pytest
+
+from fairalloc.commands.runs import register
+from fairalloc.errors import FairallocError, InputError
+from fairalloc.runs.publish import Draft
+from fairalloc.runs.storage import open_storage
+from tests.runs.small import day, folders, make, publish, served, write
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*words):
+        parser = argparse.ArgumentParser()
+        register(parser.add_subparsers())
+        arguments = parser.parse_args(map(str, words))
+        arguments.handler(arguments)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def ids(tmp_path):
+    return [publish(tmp_path, number).run_id for number in (1, 2, 3, 4)]
+
+
+def corrupt(out, run_id):
+    path = out / "runs" / run_id / "products" / "part-00000.parquet"
+    path.write_bytes(path.read_bytes()[::-1])
+
+
+def test_verify(tmp_path, ids, command):
+    corrupt(tmp_path, ids[0])
+    assert f"{ids[3]} is sound: 36 entries" in command("verify", tmp_path)
+    assert f"{ids[1]} is sound" in command("verify", tmp_path / "runs" / ids[1])
+    with pytest.raises(FairallocError, match="has changed") as failure:
+        command("verify", tmp_path, "--run", ids[0])
+    assert failure.value.exit_status == 1
+
+
+def test_runs_shows_each_state(tmp_path, ids, command):
+    command("rollback", tmp_path)
+    shutil.rmtree(tmp_path / "runs" / ids[0] / "metrics")
+    with Draft(open_storage(tmp_path), day(5)):
+        lines = command("runs", tmp_path).splitlines()[1:]
+    states = [line.split()[1] for line in lines]
+    assert states == ["unfinished", "withdrawn", "current", "ready", "damaged"]
+    assert [line.split()[0] for line in lines[1:]] == ids[::-1]
+
+
+def test_a_rollback_outlasts_backfills_but_not_the_next_night(tmp_path, ids, command):
+    command("rollback", tmp_path)
+    command("rollback", tmp_path)
+    assert served(tmp_path)["run_id"] == ids[1]
+    assert not publish(tmp_path, 1).current
+    assert served(tmp_path)["run_id"] == ids[1]
+    command("rollback", tmp_path, "--to", ids[3])
+    assert served(tmp_path)["run_id"] == ids[3]
+    command("rollback", tmp_path)
+    assert served(tmp_path)["run_id"] == ids[1]
+    assert publish(tmp_path, 4).current
+
+
+def test_rollback_refuses_a_bad_target(tmp_path, ids, command):
+    corrupt(tmp_path, ids[2])
+    with pytest.raises(FairallocError, match="Nothing was changed"):
+        command("rollback", tmp_path)
+    with pytest.raises(InputError, match="has no run"):
+        command("rollback", tmp_path, "--to", "..")
+    assert served(tmp_path)["run_id"] == ids[3]
+    command("rollback", tmp_path, "--to", ids[0])
+    with pytest.raises(InputError, match="no earlier"):
+        command("rollback", tmp_path)
+
+
+def test_rollback_mends_a_corrupt_pointer(tmp_path, ids, command):
+    (tmp_path / "latest.json").write_text("{")
+    assert "names none of these" in command("runs", tmp_path)
+    command("rollback", tmp_path)
+    assert served(tmp_path)["run_id"] == ids[3]
+
+
+def test_prune_keeps_the_newest_and_what_is_not_its_own(tmp_path, ids, command):
+    (tmp_path / "runs" / "notes").mkdir()
+    (tmp_path / "runs" / ids[0] / "manifest.json").write_text('{"format_version": 2}')
+    assert f"Would remove {ids[1]}" in command("prune", tmp_path, "--keep", 2, "--dry-run")
+    assert folders(tmp_path) == [*ids, "notes"]
+    command("prune", tmp_path, "--keep", 2)
+    assert folders(tmp_path) == [ids[0], *ids[2:], "notes"]
+
+
+def test_prune_keeps_the_current_run_however_old(tmp_path, ids, command):
+    pointer = {"format_version": 1, "path": f"runs/{ids[0]}"}
+    (tmp_path / "latest.json").write_text(json.dumps(pointer))
+    command("prune", tmp_path, "--keep", 1)
+    assert folders(tmp_path) == [ids[0], ids[3]]
+
+
+def test_withdrawn_runs_do_not_push_out_good_ones(tmp_path, ids, command):
+    command("rollback", tmp_path, "--to", ids[1])
+    command("prune", tmp_path, "--keep", 2)
+    assert folders(tmp_path) == ids
+
+
+def test_prune_tells_a_slow_job_from_a_dead_one(tmp_path, ids, command):
+    storage, small = open_storage(tmp_path), make()
+    with Draft(storage, day(1)) as draft:
+        write(draft, storage, small)
+        paths = [path for path in Path(tmp_path, "runs", draft.run_id).rglob("*") if path.is_file()]
+        for aged, remaining in [(paths[1:], [draft.run_id, ids[3]]), (paths, [ids[3]])]:
+            for path in aged:
+                os.utime(path, (0, time.time() - 25 * 3600))
+            command("prune", tmp_path, "--keep", 1)
+            assert folders(tmp_path) == remaining
+        with pytest.raises(FairallocError):
+            draft.publish(small.manifest)
+
+
+@pytest.mark.parametrize("name", ["verify", "runs", "rollback", "prune"])
+def test_a_wrong_path_is_bad_input(tmp_path, command, name):
+    with pytest.raises(InputError, match=r"output\.path"):
+        command(name, tmp_path / "nothing")
+    assert not (tmp_path / "nothing").exists()
