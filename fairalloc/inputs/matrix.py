@@ -1,5 +1,7 @@
 """Read a matrix of numbers from a local file, with or without a header and row ids."""
 
+import csv
+import io
 import itertools
 import re
 from typing import Any
@@ -9,14 +11,14 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.delimited import sniff, split_line
+from fairalloc.inputs.formats.delimited import sniff
 from fairalloc.inputs.formats.detect import format_of, hold, seekable, unpacked
 from fairalloc.inputs.formats.parquet import open_parquet
 from fairalloc.inputs.formats.reading import HEADER_ROWS, Reading, typed_cells
 from fairalloc.inputs.formats.spreadsheet import sheet_rows
 from fairalloc.inputs.formats.text import read_chunks
 from fairalloc.inputs.local import local_files
-from fairalloc.inputs.parse import naming
+from fairalloc.inputs.parse import TOTAL, naming
 from fairalloc.inputs.report import Report
 from fairalloc.inputs.roles import Request, plain_name, shorten
 from fairalloc.inputs.settings import Source
@@ -24,7 +26,10 @@ from fairalloc.inputs.values.conventions import Evidence, settle
 from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.inputs.values.numbers import parse_numbers
 
-_ID_HEADING = re.compile(r"(?:reseller|user|customer|buyer|row)s?(?:id)?.*|id|index(?:level0)?|")
+_ID_HEADING = re.compile(
+    r"(?:reseller|user|customer|buyer|row)s?(?:id)?(?:product.*|item.*)?|id|index|unnamed0|"
+)
+_PREAMBLE = re.compile(r"(?:(?:# .*|#|sep=.|\s*)\n)*")
 
 
 def read_local_matrix(
@@ -55,12 +60,13 @@ def read_local_matrix(
     (path, opener), *others = local_files(request).items()
     if others:
         raise InputError(f"{source.path} names several files, but a matrix is one file.")
+    reading = Reading(request, Report())
+    evidence = reading.report.evidence
     with naming(path):
         with opener() as stream:
-            rows, named = _read_rows(stream, Reading(request, Report()))
+            rows, named = _read_rows(stream, reading)
         products, resellers, body = _split(rows, True if named else header, row_ids)
         cells = typed_cells(list(itertools.chain.from_iterable(body)), "number")
-        evidence = Evidence()
         parsed = parse_numbers(cells, source.decimal, evidence)
     if corrections := settle(request, [(path, evidence)]):
         parsed = parse_numbers(cells, corrections[path]["decimal"], Evidence())
@@ -69,6 +75,7 @@ def read_local_matrix(
         raise InputError(
             f"{path}: {shorten(body[row][column])}, for reseller {shorten(resellers[row])} and "
             f"product {shorten(products[column])}, is not a finite number."
+            + (" If the first row holds ids, pass --header." if row == 0 and header is None else "")
         )
     return pd.DataFrame(values, index=resellers, columns=products)
 
@@ -88,12 +95,14 @@ def _read_rows(raw: Any, reading: Reading) -> tuple[list[list[Any]], bool]:
             return rows[_start(head) :], False
         text = "".join(read_chunks(stream, reading))
     delimiter = sniff(text, reading)[0]
-    lines = [
-        line for line in text.split("\n") if line.strip() and not line.startswith(("#", "sep="))
-    ]
-    rows = [split_line(line, delimiter) for line in lines]
-    if all(len(row) == 1 for row in rows):
-        rows = [line.split() for line in lines]
+    reading.report.evidence.point_presumed = delimiter == ","
+    lines = io.StringIO(_PREAMBLE.sub("", text, count=1))
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise InputError("a cell is too long, or a quote is never closed.") from None
+    if all(len(row) <= 1 for row in rows):
+        rows = ["".join(row).split() for row in rows]
     rows = [row for row in rows if any(map(str.strip, row))]
     return rows[_start(rows[:HEADER_ROWS]) :], False
 
@@ -142,7 +151,11 @@ def _split(
     for number, row in enumerate(body, 1):
         if len(row) != len(rows[0]):
             raise InputError(f"data row {number} has {len(row)} cells, not {len(rows[0])}.")
-    if len(rows[0]) == row_ids:
+    if row_ids and len(body) > 1 and TOTAL.fullmatch(str(body[-1][0])):
+        body = body[:-1]
+    if header and TOTAL.fullmatch(str(rows[0][-1])):
+        rows[0], body = rows[0][:-1], [row[:-1] for row in body]
+    if len(rows[0]) <= row_ids:
         raise InputError("it has ids, but no column of numbers.")
     products = rows[0][row_ids:] if header else list(range(len(rows[0]) - row_ids))
     resellers = [row[0] for row in body] if row_ids else list(range(len(body)))

@@ -32,7 +32,7 @@ TYPES = {
     "vector": pa.list_(pa.float64()),
 }
 
-_TOTAL = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
+TOTAL = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
 _DATE_IN_PATH = re.compile(r"(?<!\d)(20\d\d)[-/_]?([01]\d)[-/_]?([0-3]\d)(?!\d)")
 
 
@@ -224,5 +224,5 @@ def _set_aside_furniture(batch: Batch, cells: Cells, last: bool) -> None:
     if not pa.types.is_string(column.type) or role not in batch.report.columns:
         return
     batch.set_aside("repeated_header", as_mask(pc.equal(column, batch.report.columns[role])))
-    if last and _TOTAL.fullmatch(column[-1].as_py() or ""):
+    if last and TOTAL.fullmatch(column[-1].as_py() or ""):
         batch.set_aside("totals_row", np.arange(batch.size) == batch.size - 1)

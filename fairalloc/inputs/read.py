@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,8 +37,6 @@ class Inputs:
     products
         ``product_id``, ``revenue``, ``name``, ``category``, ``min_resellers`` and
         ``max_resellers``, sorted by id.
-    later
-        Like `purchases`, on or after `date`. Computed only if used.
     date
         All events in `purchases` and `clicks` are before this day.
     last_day
@@ -52,12 +51,17 @@ class Inputs:
     clicks: DataFrame | None
     roster: DataFrame | None
     products: pd.DataFrame
-    later: DataFrame
     date: datetime.date
     last_day: datetime.date
     counts: dict[str, dict[str, Any]]
     unreadable_share: float
-    _caches: contextlib.ExitStack = field(repr=False, default_factory=contextlib.ExitStack)
+    _later: Callable[[], DataFrame] = field(repr=False)
+    _caches: contextlib.ExitStack = field(repr=False)
+
+    @property
+    def later(self) -> DataFrame:
+        """Like `purchases`, on or after `date`. Nothing is planned or read until it is used."""
+        return self._later()
 
     def release(self) -> None:
         """Free Spark's caches. The frames still work, by reading the files again."""
@@ -122,13 +126,13 @@ def read_inputs(
             clicks=clicked,
             roster=roster,
             products=products,
-            later=later,
             date=date_of(window.end),
             last_day=date_of(
                 max(day for day in reader.reports["purchases"].days if day < window.end)
             ),
             counts={name: report.counts() for name, report in reader.reports.items()},
             unreadable_share=max(report.unreadable_share for report in reader.reports.values()),
+            _later=later,
             _caches=caches.pop_all(),
         )
 
@@ -154,7 +158,7 @@ class _Reader:
 
     def purchases(
         self, settings: Purchases, before: datetime.date | None
-    ) -> tuple[DataFrame, DataFrame, pd.Series, _Window]:
+    ) -> tuple[DataFrame, Callable[[], DataFrame], pd.Series, _Window]:
         """Return the purchases in the window, those after it, the median prices and the window."""
         request = Request("purchases", settings, roles_of(settings.columns, EVENT_ROLES))
         found, report = self._scan(request, PurchaseRules(self.excluded))
@@ -171,10 +175,13 @@ class _Reader:
         report.require_rows(request)
         if report.returns:
             found.cached.unpersist()
-        later = net_purchases(found.rows.where(F.col("time") >= end * DAY), report.returns)
-        later = later.limit(0) if window.open else later
         kept = F.col("left") > 0
-        return _events(net.where(kept)), _events(later.where(kept)), prices, window
+
+        def later() -> DataFrame:
+            rows = found.rows.where(F.col("time") >= end * DAY)
+            return _events(net_purchases(rows, report.returns).where(kept))
+
+        return _events(net.where(kept)), later, prices, window
 
     def sold_products(self, prices: pd.Series) -> pd.DataFrame:
         report = self.reports["purchases"]

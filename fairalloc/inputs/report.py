@@ -83,6 +83,8 @@ class Report:
             for reason, count in (+self.set_aside).most_common()
         ]
         why = f"All were set aside: {'; '.join(reasons)}." if reasons else "It holds no data rows."
+        if self.set_aside["unreadable_time"] > self.rows_read / 2:
+            hint += f" Check that {request.section or 'purchases'}.columns.time names the dates."
         raise InputError(f"{request.describe()} has no usable rows. {why}{hint}")
 
 

@@ -63,6 +63,7 @@ FORMS = {
     "json lines, numbers for ids": as_json_lines(
         changed(reseller=lambda name: int(name) if name and name[0] != "0" else name)
     ),
+    "json lines, trailing commas": as_json_lines().replace("}\n", "},\n"),
     "json lines, utf-16": as_json_lines().encode("utf-16"),
     "parquet": as_parquet(),
     "parquet, nanoseconds": as_parquet(types={"time": pa.timestamp("ns")}),

@@ -1,4 +1,5 @@
 import io
+import random
 
 import numpy as np
 import openpyxl
@@ -32,7 +33,7 @@ def test_pairs(tmp_path):
         ("a,x,", "'' in column 'utility'"),
         ("NULL,x,1", "'NULL' in column 'reseller' is not a usable id"),
         ("a,x", "2 fields for 3 columns"),
-        ("a,x,1.234", "--decimal"),
+        ("a,x,1.200", "--decimal"),
         ("", "no data rows"),
     ],
 )
@@ -48,6 +49,21 @@ def test_columns_and_vectors(tmp_path, spell):
     assert local_columns(table) == {"id": "text", "bias": "number", "factors": "vector"}
     found = read_local_table(table, [Role("factors", "vector")])
     assert [list(vector) for vector in found["factors"]] == [row[2] for row in rows]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("size", [60, 10**6])
+def test_any_text_that_the_csv_module_writes_comes_back(tmp_path, monkeypatch, delimiter, size):
+    monkeypatch.setattr("fairalloc.inputs.formats.text.CHUNK_CHARACTERS", size)
+    rng = random.Random(0)
+    pieces = ["a", "é", "1", " ", ",", ";", "\t", '"', "\n", "\\"]
+    rows = [
+        [f"p{number}", "<" + "".join(rng.choices(pieces, k=rng.randrange(9))) + ">", number / 2]
+        for number in range(1000)
+    ]
+    table = source(tmp_path, as_csv(rows, ["product", "name", "revenue"], delimiter=delimiter))
+    roles = [Role("product", "id"), Role("name", "text"), Role("revenue", "number")]
+    assert read_local_table(table, roles).to_numpy().tolist() == rows
 
 
 def test_a_spreadsheet_keeps_the_zeros_that_it_shows(tmp_path):
@@ -78,9 +94,10 @@ def test_a_matrix_with_or_without_ids(tmp_path, header, index, style):
     [
         "Utilities\n\nreseller_id,07,9\n17850.0,1.5,2\n3,0,1\n",
         ",07,9\n17850,1.5,2\n3,0,1\n",
+        ",07,9,Total\n17850,1.5,2,3.5\n3,0,1,1\nTotal,1.5,3,4.5\n",
         pd.DataFrame([[1.5, 2], [0, 1]], [17850, 3], ["07", "9"]).to_parquet(),
     ],
-    ids=["named corner", "blank corner", "parquet"],
+    ids=["named corner", "blank corner", "totals", "parquet"],
 )
 def test_the_corner_shows_that_numbers_are_ids(tmp_path, content):
     found = read_local_matrix(source(tmp_path, content))

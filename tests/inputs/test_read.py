@@ -139,9 +139,12 @@ def test_all_four_inputs(spark, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def all_files_are_large(monkeypatch):
+def all_files_are_large(spark, monkeypatch):
     monkeypatch.setattr("fairalloc.inputs.scan._WHOLE_BYTES", 50)
     monkeypatch.setattr("fairalloc.inputs.scan.MAX_HELD_BYTES", 50)
+    spark.conf.set("spark.sql.files.maxPartitionBytes", "400")
+    yield
+    spark.conf.unset("spark.sql.files.maxPartitionBytes")
 
 
 def test_large_files_are_streamed_to_the_same_rows(spark, tmp_path, all_files_are_large):
@@ -200,6 +203,28 @@ def test_a_date_before_the_log_says_what_the_log_covers(spark, tmp_path):
     settings = Purchases(path=str(write(tmp_path / "log.csv", as_csv())))
     with pytest.raises(InputError, match="run from 2024-03-04 to 2024-07-02"):
         read_inputs(spark, settings, before=datetime.date(2020, 1, 1))
+
+
+def test_too_many_products_are_refused(spark, tmp_path, monkeypatch):
+    for module in ("read", "catalog"):
+        monkeypatch.setattr(f"fairalloc.inputs.{module}.MAX_PRODUCTS", 2)
+    with pytest.raises(InputError, match=r"purchases\.path has more than 2 products"):
+        read_inputs(spark, Purchases(path=str(write(tmp_path / "log.csv", as_csv(ROWS[:3])))))
+
+
+def test_a_file_system_that_only_hadoop_knows(spark, tmp_path):
+    write(tmp_path / "a.csv", as_csv(ROWS[:3]))
+    write(tmp_path / "b.parquet", as_parquet(ROWS[3:]))
+    mount = "fs.viewfs.mounttable.inputs.link./logs"
+    spark.conf.set(mount, tmp_path.as_uri())
+    try:
+        request = purchase_request("viewfs://inputs/logs/*")
+        found = scan(spark, request, PurchaseRules([]))
+        assert plain_rows(found.rows.toArrow()) == EXPECTED
+        assert list(table_columns(spark, request.source, "purchases")) == HEADER
+        found.cached.unpersist()
+    finally:
+        spark.conf.unset(mount)
 
 
 def test_credentials_stay_out_of_messages(spark):

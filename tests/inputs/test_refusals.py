@@ -89,6 +89,14 @@ def test_the_setting_settles_numbers(tmp_path, mark, price):
     assert read(write(tmp_path / "log", log(prices=["1.234"])), decimal=mark)[0][0][4] == price
 
 
+def test_commas_between_fields_speak_for_a_decimal_point(tmp_path):
+    path = write(tmp_path / "log", log(prices=["1.125"]).replace(";", ","))
+    assert read(path)[0][0][4] == 1.125
+    write(path, log(prices=["1.125", "15.000"]).replace(";", ","))
+    with pytest.raises(InputError, match=r"purchases\.decimal"):
+        read(path)
+
+
 def test_another_days_file_settles_a_doubt(tmp_path):
     write(tmp_path / "a.csv", log(["03/04/2024"], ["1.234"]))
     write(tmp_path / "b.csv", log(["03/25/2024"], ["2,5"]))
@@ -163,9 +171,11 @@ def test_two_stray_quotes_do_not_swallow_the_rows_between(tmp_path):
 
 
 def test_a_broken_json_line_is_counted(tmp_path):
-    rows, report = read(write(tmp_path / "log", as_json_lines() + '[1]\n{"reseller": "r", "pro'))
+    rows, report = read(
+        write(tmp_path / "log", "# orders\n" + as_json_lines() + '[1]\n{"reseller": "r", "pro')
+    )
     assert rows == EXPECTED
-    assert report.set_aside["malformed"] == 2
+    assert report.set_aside["malformed"] == 3
 
 
 def test_a_float_id_beyond_its_precision_is_unreadable(tmp_path):
@@ -214,6 +224,8 @@ def test_limits_are_refused_under_a_cap_on_memory(tmp_path, pytestconfig):
         write(tmp_path / "c", gzip.compress(b"PAR1") + gigabytes): "larger than 128 MB",
         bomb(tmp_path / "d", sheet, b"<worksheet>", 513): "more than 512 MB",
         bomb(tmp_path / "e", sheet, b"<worksheet><row>", 40, b"<c/>"): "one row or part",
+        bomb(tmp_path / "g", sheet, b"<worksheet>", 20, b"<row><c/></row>\n"): "1,048,576 rows",
+        bomb(tmp_path / "h", sheet, b"<worksheet>", 90, b"<c/>" * 1022 + b"</row>\n\n"): "cells",
         bomb(tmp_path / "f", "xl/sharedStrings.xml", b"<sst>", 97, b"<si></si>\n\n"): "its text",
     }
     done = subprocess.run(

@@ -21,7 +21,10 @@ from fairalloc.inputs.roles import shorten
 
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=([\t -~])"?\n', re.IGNORECASE)
+_FIGURES = re.compile(r"-?\d[\d\s.,:/TZ+-]*")
 _LINES_IN_A_ROW = 1000
+
+csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_ROW_CHARACTERS))
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,10 @@ class _Layout:
         return len(row) == self.padded and not any(map(str.strip, row[self.named :]))
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     """Split one line into fields, leniently."""
     if '"' not in line:
         return line.split(delimiter)
-    csv.field_size_limit(2 * MAX_ROW_CHARACTERS)
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " "))
 
 
@@ -57,8 +59,10 @@ def sniff(chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
     present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
     candidates = []
     for delimiter in stated or present or ",":
-        rows = [split_line(line, delimiter)[: MAX_COLUMNS + 1] for line in lines]
+        rows = _head_rows(lines, delimiter)
         at, (roles, filled) = reading.find_header(rows)
+        if roles > 1 and roles >= sum(role.required for role in reading.request.roles):
+            return delimiter, at, rows
         regular = sum(len(row) == len(rows[at]) for row in rows[at:])
         # Decimal commas split the rows of a file of semicolons as regularly as its delimiter.
         score = (roles, filled > 1, regular, delimiter != ",", filled)
@@ -66,11 +70,24 @@ def sniff(chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
+def _head_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    """Give each line the row that starts on it. Even a header's names may hold line breaks."""
+    rows: list[list[str]] = []
+    while (at := len(rows)) < len(lines):
+        row, used = _strict_row(lines[at:], delimiter) if lines[at].count('"') % 2 else (None, 1)
+        rows.append((row or _split_line(lines[at], delimiter))[: MAX_COLUMNS + 1])
+        rows += [[]] * (used - 1)
+    return rows
+
+
 def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns."""
     first = next(chunks)
     delimiter, at, rows = sniff(first, reading)
-    header, body = _header(first.split("\n", at)[at], rows[at], delimiter)
+    # Where the decimal mark is a comma, programs put semicolons between fields.
+    reading.report.evidence.point_presumed = delimiter == ","
+    header = rows[at]
+    body = first.split("\n", at + 1 + "".join(header).count("\n"))[-1]
     positions = reading.locate(header)
     named = max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
     below = [len(row) for row in rows[at + 1 :] if any(map(str.strip, row))] or [len(header)]
@@ -88,17 +105,6 @@ def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
         yield cells
     if unfinished:
         yield _read_irregular(unfinished, layout, reading, last=True)[0]
-
-
-def _header(text: str, fields: list[str], delimiter: str) -> tuple[list[str], str]:
-    """Split off the header, one of whose names may hold a line break."""
-    line, _, body = text.partition("\n")
-    if line.count('"') % 2:
-        lines = text.split("\n", HEADER_ROWS)
-        row, used = _strict_row(lines[:-1], delimiter)
-        if row is not None:
-            return row, "\n".join(lines[used:])
-    return fields, body
 
 
 def _read_regular(chunk: str, layout: _Layout) -> Cells | None:
@@ -138,7 +144,7 @@ def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -
     rows, at, unfinished = [], 0, ""
     while at < len(lines):
         line = lines[at]
-        row, used = split_line(line, layout.delimiter), 1
+        row, used = _split_line(line, layout.delimiter), 1
         if '"' in line:
             quoted, used = _quoted_row(lines, at, layout)
             if used == 0 and not last and sum(map(len, lines[at:])) <= MAX_ROW_CHARACTERS:
@@ -170,10 +176,16 @@ def _quoted_row(lines: list[str], at: int, layout: _Layout) -> tuple[list[str] |
         if row is None or not layout.fits(row):
             continue
         # If its first and last lines are whole rows, two stray quotes only look like a pair.
-        fields = min(lines[line].count(layout.delimiter) for line in (at, at + used - 1)) + 1
-        if used == 1 or fields < layout.named or layout.named < 3:
+        ends = (lines[line].split(layout.delimiter) for line in (at, at + used - 1))
+        if used == 1 or not all(_resembles(fields, row) for fields in ends):
             return row, used
     return None, 0 if unclosed else 1
+
+
+def _resembles(fields: list[str], row: list[str]) -> bool:
+    """Tell whether `fields` have numbers and dates just where `row` does, which has several."""
+    mine, theirs = ([bool(_FIGURES.fullmatch(cell)) for cell in cells] for cells in (fields, row))
+    return mine == theirs and sum(theirs) > 1
 
 
 def _strict_row(

@@ -32,7 +32,8 @@ _UNSUPPORTED = {
     GZIP: "gzipped twice",
 }
 _JSON_ARRAY = re.compile(r'\s*\[\s*\{\s*"')
-_JSON_OBJECT = re.compile(r'\s*\{\s*["}]')
+# A comment or a title may come first.
+_JSON_OBJECT = re.compile(r'(?:[^"\n]*\n){0,3}[ \t]*\{\s*["}]')
 
 
 def format_of(head: bytes) -> Literal["parquet", "xlsx", "text"]:

@@ -38,7 +38,7 @@ def _records(chunk: str, reading: Reading) -> list[dict[str, Any]]:
     lines = [line for line in chunk.split("\n") if line and not line.isspace()]
     records = _load(f"[{','.join(lines)}]")
     if records is None or len(records) != len(lines):
-        records = [_load(line.lstrip("\ufeff")) for line in lines]
+        records = [_load(line.strip("\ufeff, \t")) for line in lines]
     for line, record in zip(lines, records, strict=True):
         if not isinstance(record, dict):
             reading.report.skip("malformed", f"{shorten(line)} is not a JSON object")

@@ -7,12 +7,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.formats.reading import HEADER_ROWS, Cells, Reading, row_too_long, typed_cells
 from fairalloc.inputs.limits import (
     MAX_ROW_CHARACTERS,
+    MAX_SHEET_CELLS,
     MAX_SHEET_ROWS,
     MAX_SPREADSHEET_UNPACKED_BYTES,
     MB,
@@ -21,10 +22,10 @@ from fairalloc.inputs.limits import (
 _BATCH_ROWS = 20_000
 # Sheets are streamed, but a workbook's strings, styles and the like are loaded whole.
 _MAX_STRINGS_BYTES = 96 * MB
-_MAX_ELEMENT_BYTES = 8 * MB
+_MAX_STRINGS = 3_000_000
+_MAX_ELEMENT_BYTES = 4 * MB
 _END_OF_ELEMENT = re.compile(rb"</(?:\w+:)?(?:row|si)>")
-_LOADED = re.compile(r"\.(?:xml|rels)$")
-_NEVER_LOADED = re.compile(r"calcChain|pivot|drawings|comments|externalLinks")
+_NEVER_LOADED = re.compile(r"calcChain|pivot|drawings|comments|externalLinks|media/|\.bin$")
 _PADDED = re.compile(r"0{2,}")
 
 
@@ -99,15 +100,33 @@ def _check_size(data: bytes) -> None:
         for part in parts:
             if "sharedStrings" in part.filename and part.file_size > _MAX_STRINGS_BYTES:
                 raise _too_large("its text unpacks", _MAX_STRINGS_BYTES)
-            loaded = _LOADED.search(part.filename) and not _NEVER_LOADED.search(part.filename)
-            if loaded and part.file_size > _MAX_ELEMENT_BYTES:
+            if part.file_size > _MAX_ELEMENT_BYTES and not _NEVER_LOADED.search(part.filename):
                 with archive.open(part) as stream:
-                    while (
-                        len(block := stream.read(_MAX_ELEMENT_BYTES // 2))
-                        == _MAX_ELEMENT_BYTES // 2
-                    ):
-                        if not _END_OF_ELEMENT.search(block):
-                            raise _too_large("one row or part of it unpacks", len(block))
+                    _check_part(stream)
+
+
+def _check_part(stream: IO[bytes]) -> None:
+    """Count a part's elements in its bytes, which is far quicker than parsing them."""
+    rows = cells = strings = 0
+    while block := stream.read(_MAX_ELEMENT_BYTES):
+        if len(block) == _MAX_ELEMENT_BYTES and not _END_OF_ELEMENT.search(block):
+            raise _too_large("one row or part of it unpacks", _MAX_ELEMENT_BYTES)
+        rows += block.count(b"</row>")
+        cells += block.count(b"<c")
+        strings += block.count(b"<si")
+        _check_counts(rows, cells, strings)
+
+
+def _check_counts(rows: int, cells: int, strings: int = 0) -> None:
+    for count, limit, what in (
+        (rows, MAX_SHEET_ROWS, "rows"),
+        (cells, MAX_SHEET_CELLS, "cells"),
+        (strings, _MAX_STRINGS, "different texts"),
+    ):
+        if count > limit:
+            raise InputError(
+                f"it has more than {limit:,} {what}, the limit for a spreadsheet. Export it as CSV."
+            )
 
 
 def _choose_sheet(book: Any, reading: Reading) -> Any:
@@ -135,9 +154,10 @@ def _choose_sheet(book: Any, reading: Reading) -> Any:
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # some writers state them wrongly
-    for number, cells in enumerate(sheet.iter_rows()):
-        if number == MAX_SHEET_ROWS:
-            raise InputError(f"it has more than {MAX_SHEET_ROWS:,} rows, the limit for a sheet.")
+    size = 0
+    for number, cells in enumerate(sheet.iter_rows(), 1):
+        size += len(cells)  # with the gaps, which take no room in the file
+        _check_counts(number, size)
         row = [_value(cell) for cell in cells]
         if _characters(row) > MAX_ROW_CHARACTERS:
             raise row_too_long()

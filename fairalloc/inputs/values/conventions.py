@@ -29,12 +29,15 @@ class Evidence:
         The first and last fields of dates like 24/01/31.
     currencies
         The currency signs and codes seen.
+    point_presumed
+        Whether 1.234 may be read as it usually is, when nothing else settles it.
     """
 
     proofs: dict[str, dict[str, str]] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     short_dates: dict[tuple[int, int], str] = field(default_factory=dict)
     currencies: set[str] = field(default_factory=set)
+    point_presumed: bool = False
 
     def weigh(self, setting: str, text: str, readings: dict[str, float]) -> float | None:
         """Note what `text` shows, given its valid `readings`, and return one of them."""
@@ -71,6 +74,8 @@ def settle(request: Request, files: Sequence[tuple[str, Evidence]]) -> dict[str,
             if setting not in evidence.doubts:
                 continue
             proofs = evidence.proofs.get(setting) or everywhere
+            if not proofs and setting == "decimal" and evidence.point_presumed:
+                continue
             if len(proofs) != 1:
                 raise _ambiguous(request, setting, path, evidence.doubts[setting], proofs)
             if provisional not in proofs:

@@ -1,6 +1,7 @@
 """Ids, names and yes-or-no flags."""
 
 import re
+import string
 import unicodedata
 from decimal import Decimal
 
@@ -20,6 +21,7 @@ from fairalloc.inputs.values.cells import (
 EXACT_FLOATS = 2**53
 
 _NO_ID = pa.array(sorted(MISSING | NOT_A_NUMBER))
+_PLAIN_BYTES = (string.ascii_letters + string.digits + "-_:/#@").encode()
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE](\+?)(\d{1,2})|\d[eE]\+\d{1,2}")
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "available", "in stock", "active"), True) | (
     dict.fromkeys(("false", "f", "no", "n", "unavailable", "out of stock", "inactive"), False)
@@ -32,7 +34,20 @@ def parse_ids(cells: pa.Array) -> Parsed:
         return Parsed.clean(cells.cast(pa.string()))
     if pa.types.is_floating(cells.type):
         return _float_ids(cells)
+    if pa.types.is_string(cells.type) and _all_plain(cells):
+        return Parsed.clean(_blank_to_null(cells))
     return by_distinct(cells, _text_ids)
+
+
+def _all_plain(cells: pa.Array) -> bool:
+    """Tell from their joined bytes that no id needs cleaning, as in most logs."""
+    data = cells.buffers()[2]
+    return data is None or not data.to_pybytes().translate(None, _PLAIN_BYTES)
+
+
+def _blank_to_null(texts: pa.Array) -> pa.Array:
+    blank = pc.is_in(texts, _NO_ID)
+    return pc.if_else(blank, None, texts) if blank.true_count else texts
 
 
 def _float_ids(cells: pa.Array) -> Parsed:
@@ -52,13 +67,13 @@ def _text_ids(texts: pa.Array) -> Parsed:
     texts = pc.replace_substring_regex(texts, r'^="(.*)"$', r"\1")
     texts = pc.replace_substring_regex(texts, r"^(-?\d+)(?:\.0+|,00?)$", r"\1")
     odd = pc.match_substring_regex(texts, r"[^ -~]|^\d(?:[.,]\d+[eE]|[eE]\+)")
-    return patch(pc.if_else(pc.is_in(texts, _NO_ID), None, texts), odd, texts, _odd_id)
+    return patch(_blank_to_null(texts), odd, texts, _odd_id)
 
 
 def _odd_id(text: str) -> str:
     match = _SCIENTIFIC.fullmatch(text)
     if match is None:
-        return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+        return _composed(text)
     number = Decimal(text.replace(",", "."))
     fraction, plus, exponent = match.groups()
     # Java writes 1.785E7 for exactly that. A spreadsheet writes 1.23457E+11 for anything near.
@@ -68,12 +83,16 @@ def _odd_id(text: str) -> str:
     return str(int(number)) if number == int(number) else text
 
 
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
+
+
 def parse_texts(cells: pa.Array) -> Parsed:
     """Read names, trimmed and with their accents composed."""
 
     def parse(text: str) -> str | None:
         blank = text in MISSING or text in NOT_A_NUMBER
-        return None if blank else unicodedata.normalize("NFC", text)
+        return None if blank else _composed(text)
 
     return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.string()))
 

@@ -95,6 +95,9 @@ def _unsigned(text: str, body: str, decimal: str | None, evidence: Evidence) -> 
         if match := _GRAMMARS[mark].fullmatch(body):
             whole = "".join(filter(str.isdigit, match[1]))
             readings[mark] = float(f"0{whole}.{match[2] or 0}")
+    # 15.000 and 24.990 are how prices look in rupiahs and pesos.
+    if len(set(readings.values())) > 1 and ("," in body or body.endswith("0")):
+        evidence.point_presumed = False
     value = readings.get(decimal) if decimal else evidence.weigh("decimal", text, readings)
     if value is None:
         raise ValueError(text)

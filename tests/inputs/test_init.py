@@ -1,0 +1,108 @@
+import argparse
+import hashlib
+import tomllib
+
+import pytest
+
+from fairalloc.commands.init import register
+from fairalloc.errors import InputError
+from fairalloc.inputs.guess import suspect_codes
+from fairalloc.inputs.settings import Purchases
+from tests.inputs.logs import EXPECTED, ROWS, as_csv, as_parquet, as_xlsx, read, write
+
+ODD_HEADER = ["Client No.", "Article Nr", 'say "hi"\n# or', "Placed", "Units", "Price (GBP)"]
+
+
+def init(log, config, *flags):
+    """Run the command, and return the config that it wrote."""
+    parser = argparse.ArgumentParser()
+    register(parser.add_subparsers())
+    arguments = parser.parse_args(["init", str(log), "--config", str(config), *flags])
+    arguments.handler(arguments)
+    return tomllib.loads(config.read_text("utf-8"))
+
+
+def test_online_retail_needs_no_edit(online_retail, tmp_path, capsys):
+    config = init(online_retail, tmp_path / "a.toml")
+    assert config["purchases"]["columns"] == {
+        "reseller": "CustomerID",
+        "product": "StockCode",
+        "time": "InvoiceDate",
+        "quantity": "Quantity",
+        "unit_price": "UnitPrice",
+    }
+    excluded = set(config["purchases"]["exclude_products"])
+    assert {"POST", "DOT", "M", "C2", "D", "S", "BANK CHARGES", "AMAZONFEE", "CRUK"} <= excluded
+    assert len(excluded) < 20
+    assert config["allocation"]["max_products"] == 15
+    assert "To do" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        as_csv(header=ODD_HEADER),
+        as_parquet(header=ODD_HEADER),
+        as_xlsx(a=[["Log"], ODD_HEADER, *ROWS]),
+    ],
+    ids=["csv", "parquet", "xlsx"],
+)
+def test_the_guesses_read_the_log(tmp_path, content):
+    config = init(write(tmp_path / 'a "b"\\c', content), tmp_path / "a.toml")
+    assert read(**config["purchases"])[0] == EXPECTED
+    assert config["allocation"]["max_products"] == 2  # of four products
+
+
+def test_a_uri_is_read_through_hadoop(spark, tmp_path):
+    log = write(tmp_path / "log.parquet", as_parquet(header=ODD_HEADER))
+    config = init(log.as_uri(), tmp_path / "a.toml")
+    assert config["purchases"]["columns"]["time"] == "Placed"
+
+
+def test_it_overwrites_only_when_told_to(tmp_path):
+    log, config = write(tmp_path / "log", as_csv()), write(tmp_path / "a.toml", "mine")
+    with pytest.raises(InputError, match="--force"):
+        init(log, config)
+    assert config.read_text() == "mine"
+    assert init(log, config, "--force")["purchases"]["path"] == str(log)
+
+
+@pytest.mark.parametrize(
+    ("text", "task"),
+    [
+        ("user,sku,date,price\na,b,03/04/2024,1\n", "purchases.date_order"),
+        ("who,sku,date,price\na,b,2024-03-04,1\n", "purchases.columns.reseller"),
+        ("user,sku,date\na,b,2024-03-04\n", "[catalog]"),
+    ],
+)
+def test_it_says_what_it_could_not_guess(tmp_path, capsys, text, task):
+    config = init(write(tmp_path / "log", text), tmp_path / "a.toml")
+    assert task in capsys.readouterr().out
+    assert Purchases(**config["purchases"]).columns.product == "sku"
+
+
+@pytest.mark.parametrize("text", [None, "", "user,sku,date\n", "user,sku,date\na,b,never\n"])
+def test_no_config_comes_from_no_log(tmp_path, text):
+    if text is not None:
+        write(tmp_path / "log", text)
+    with pytest.raises(InputError, match="log"):
+        init(tmp_path / "log", tmp_path / "a.toml")
+    assert not (tmp_path / "a.toml").exists()
+
+
+@pytest.mark.parametrize(
+    "products",
+    [
+        [f"P{number}" for number in range(300)],
+        [str(number) for number in range(1000, 1300)],
+        [hashlib.sha256(bytes(number)).hexdigest()[:6] for number in range(1000)],
+    ],
+    ids=["prefixed", "four digits", "hashes"],
+)
+def test_only_words_among_codes_are_suspects(products):
+    assert suspect_codes(products) == []
+    assert suspect_codes([*products, "POST", "C2"]) == ["C2", "POST"]
+
+
+def test_products_named_by_words_are_no_suspects():
+    assert suspect_codes(["mug", "tea", "cup", "A100"]) == []
