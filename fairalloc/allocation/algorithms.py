@@ -24,8 +24,18 @@ ALGORITHMS = {
     "nash_refine": Traits(),
     "seal": Traits(),
     "greedy_nash": Traits(),
+    "nash_max": Traits(max_pairs=100_000),
+    "rev_max": Traits(max_pairs=20_000_000),
+    "greedy_revenue": Traits(),
+    "foeir": Traits(max_pairs=20_000_000),
+    "fair_rec": Traits(keeps_bounds=False),
+    "tfrom": Traits(keeps_bounds=False),
+    "lpt": Traits(keeps_bounds=False),
+    "uncons_greedy_nash": Traits(keeps_bounds=False),
 }
 DEFAULT_ALGORITHM = "nash_refine"
+DEFAULT_EFFORT = 24
+DEFAULT_TIME_LIMIT = 30.0
 
 
 def check_name(name: str) -> str:

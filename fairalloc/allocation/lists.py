@@ -30,7 +30,7 @@ def empty_lists(problem: Problem) -> Lists:
 
 def pairs_of(lists: Lists) -> tuple[np.ndarray, np.ndarray]:
     """Return the resellers and products of the held pairs, in the order of the lists."""
-    resellers, slots = np.nonzero(np.arange(lists.items.shape[1]) < lists.length[:, None])
+    resellers, slots = np.nonzero(np.arange(lists.length.max()) < lists.length[:, None])
     return resellers, lists.items[resellers, slots].astype(np.int64)
 
 

@@ -41,7 +41,8 @@ def _block_maximum(bits: np.ndarray, mask: np.ndarray) -> int:
 
 
 @kernel
-def _masked_argmax(bits: np.ndarray, mask: np.ndarray) -> int:
+def masked_argmax(bits: np.ndarray, mask: np.ndarray) -> int:
+    """Return the first of the best products on offer, or -1."""
     best, first = 0, 0
     for start in range(0, len(bits), _BLOCK):
         value = _block_maximum(bits[start : start + _BLOCK], mask[start : start + _BLOCK])
@@ -66,7 +67,7 @@ def pick(
         saved = np.empty(len(held), mask.dtype)
         for slot in range(len(held)):
             saved[slot], mask[held[slot]] = mask[held[slot]], 0
-        product = _masked_argmax(shelves.bits[reseller], mask)
+        product = masked_argmax(shelves.bits[reseller], mask)
         for slot in range(len(held)):
             mask[held[slot]] = saved[slot]
         if product >= 0:

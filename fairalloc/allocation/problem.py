@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fairalloc.allocation.algorithms import DEFAULT_EFFORT, DEFAULT_TIME_LIMIT
 from fairalloc.allocation.bounds import Limits
 from fairalloc.errors import InputError
 
@@ -14,15 +15,13 @@ class Problem:
     """A checked, feasible instance, and the options of the algorithms that take any.
 
     `utility` is C-contiguous float32 or float64, and must not be written to. `limits` is clipped.
-    `prices`, if known, are product prices to start from.
     """
 
     utility: np.ndarray
     limits: Limits
     seed: int = 0
-    effort: int = 100
-    time_limit: float = 50.0
-    prices: np.ndarray | None = None
+    effort: int = DEFAULT_EFFORT
+    time_limit: float = DEFAULT_TIME_LIMIT
 
 
 @dataclass(frozen=True, eq=False)

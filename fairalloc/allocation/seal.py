@@ -10,13 +10,18 @@ from fairalloc.allocation.repair import repair, replace_greedily
 
 def seal(problem: Problem) -> Allocation:
     """Fill the lists to their minimum, mend the floors, then fill them to their maximum."""
+    return to_allocation(seal_lists(problem))
+
+
+def seal_lists(problem: Problem) -> Lists:
+    """Return SeAl's answer as lists that can be worked on further."""
     utility, limits = problem.utility, problem.limits
     lists = empty_lists(problem)
     _play_rounds(problem, lists, limits.min_products)
     replace_greedily(utility, limits, lists)
     _play_rounds(problem, lists, limits.max_products)
     repair(utility, limits, lists)
-    return to_allocation(lists)
+    return lists
 
 
 def _play_rounds(problem: Problem, lists: Lists, target: np.ndarray) -> None:

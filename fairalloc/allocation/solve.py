@@ -1,12 +1,16 @@
 """The public calls of the allocation core."""
 
+import math
 from numbers import Integral, Real
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fairalloc.allocation import algorithms
-from fairalloc.allocation.bounds import Bounds, expand
+from fairalloc.allocation.bounds import Bounds, Limits, expand
+from fairalloc.allocation.dual import log_bound
 from fairalloc.allocation.feasibility import check_feasible
+from fairalloc.allocation.nash_refine import refine_with_prices
 from fairalloc.allocation.problem import Allocation, Problem, checked_utility
 from fairalloc.errors import InputError
 
@@ -51,7 +55,24 @@ def allocate(
         raise InputError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
     matrix = checked_utility(utility)
     algorithms.check_size(algorithm, *matrix.shape)
+    problem = Problem(matrix, _limits(matrix, bounds), int(seed), int(effort), float(time_limit))
+    return algorithms.load(algorithm)(problem)
+
+
+def upper_bound(utility: ArrayLike, bounds: Bounds) -> float:
+    """Return a Nash welfare that no allocation within `bounds` exceeds.
+
+    Nash welfare is the geometric mean of the resellers' utilities. The arguments and the errors
+    are those of `allocate`.
+    """
+    matrix = checked_utility(utility)
+    problem = Problem(matrix, _limits(matrix, bounds))
+    return math.exp(log_bound(problem, refine_with_prices(problem)[1]) / len(matrix))
+
+
+def _limits(matrix: np.ndarray, bounds: Bounds) -> Limits:
+    if not isinstance(bounds, Bounds):
+        raise InputError(f"bounds must be a fairalloc.Bounds, not {type(bounds).__name__}.")
     limits = expand(bounds, *matrix.shape)
     check_feasible(limits)
-    problem = Problem(matrix, limits.clipped(), int(seed), int(effort), float(time_limit))
-    return algorithms.load(algorithm)(problem)
+    return limits.clipped()

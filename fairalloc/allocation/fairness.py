@@ -1,0 +1,54 @@
+"""Envy-freeness and equitability up to one product (EF1 and EQ1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairalloc.allocation.problem import Allocation
+
+#: With more ordered pairs of resellers than this, a sample of `_SAMPLE` stands for them.
+MAX_PAIRS = 250_000
+_SAMPLE = 20_000
+# Sums of the same utilities may differ by their order.
+_SLACK = 1 + 1e-12
+
+
+class Failures(NamedTuple):
+    """The shares of ordered pairs of resellers that fail each test."""
+
+    ef1_failure_share: float
+    eq1_failure_share: float
+    pairs_sampled: bool
+
+
+def pair_failures(utility: np.ndarray, allocation: Allocation, seed: int = 0) -> Failures:
+    """Test pairs (i, k): is i's list worth as much as k's without its best product?
+
+    For EF1, k's list is valued by i; for EQ1, by k. An allocation has the property if no pair
+    fails and none was left out by sampling.
+    """
+    size = len(utility)
+    count = size * (size - 1)
+    if count == 0:
+        return Failures(0.0, 0.0, False)
+    sampled = count > MAX_PAIRS
+    codes = np.random.default_rng(seed).integers(0, count, _SAMPLE) if sampled else np.arange(count)
+    viewers, others = np.divmod(codes, size - 1)
+    others += others >= viewers
+    starts = np.searchsorted(allocation.resellers, np.arange(size + 1))
+
+    def value(judges: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what each owner's list is worth to its judge, whole and without the best."""
+        rest, best = np.zeros(len(judges)), np.zeros(len(judges))
+        lengths = np.diff(starts)[owners]
+        for slot in range(lengths.max()):
+            at = np.flatnonzero(lengths > slot)
+            entry = utility[judges[at], allocation.products[starts[owners[at]] + slot]]
+            rest[at] += np.minimum(best[at], entry)
+            best[at] = np.maximum(best[at], entry)
+        return rest + best, rest
+
+    own, own_rest = value(np.arange(size), np.arange(size))
+    mine = own[viewers] * _SLACK
+    envious, behind = mine < value(viewers, others)[1], mine < own_rest[others]
+    return Failures(float(envious.mean()), float(behind.mean()), sampled)

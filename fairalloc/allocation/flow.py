@@ -1,0 +1,57 @@
+"""The highest revenue within the bounds, as a min-cost flow in OR-Tools."""
+
+import numpy as np
+from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+
+from fairalloc.allocation.problem import Allocation, Problem, from_pairs
+
+_BLOCK_CELLS = 2**20
+
+
+def best_revenue(
+    problem: Problem, groups: np.ndarray | None = None, targets: np.ndarray | None = None
+) -> Allocation:
+    """Solve source → resellers → products → sink, with one unit of flow for each pair.
+
+    The solver takes whole costs, so utilities are rounded to the finest grid that can't overflow
+    it: a billionth of the largest or finer, for up to 20,000 resellers and products.
+
+    Parameters
+    ----------
+    groups, targets
+        A group for each product, and a total exposure for each group. Coming as near as possible
+        to the targets then goes before revenue.
+    """
+    utility, limits = problem.utility, problem.limits
+    resellers, products = utility.shape
+    source, sink = resellers + products, resellers + products + 1
+    priority = 1 if groups is None else min(resellers, products) + 2
+    grid = min(2**44, max(2**16, 2**59 // (sink + 3) ** 2 // priority))
+    flow = SimpleMinCostFlow()
+
+    def connect(*columns: np.ndarray | int) -> None:
+        tails, heads, capacities, costs = (a.ravel() for a in np.broadcast_arrays(*columns))
+        flow.add_arcs_with_capacity_and_unit_cost(tails, heads, capacities, costs)
+
+    rows, columns = np.arange(resellers), resellers + np.arange(products)
+    largest, step = float(utility.max()) or 1.0, max(1, _BLOCK_CELLS // products)
+    for start in range(0, resellers, step):
+        costs = np.rint(utility[start : start + step].astype(np.float64) / largest * -grid)
+        connect(rows[start : start + step, None], columns, 1, costs.astype(np.int64))
+    # The minimums are supplies and demands; the arcs carry only what lies above them.
+    connect(source, rows, limits.max_products - limits.min_products, 0)
+    outlets = np.full(products, sink) if groups is None else sink + 1 + groups
+    connect(columns, outlets, limits.max_resellers - limits.min_resellers, 0)
+    connect(sink, source, utility.size, 0)
+    if groups is not None and targets is not None:
+        floors = np.bincount(groups, limits.min_resellers, len(targets)).astype(np.int64)
+        hubs = sink + 1 + np.arange(len(targets))
+        connect(hubs, sink, np.maximum(targets - floors, 0), -grid * priority)
+        connect(hubs, sink, utility.size, grid * priority)
+    ends = [-limits.min_products.sum(), limits.min_resellers.sum()]
+    supplies = np.concatenate([limits.min_products, -limits.min_resellers, ends])
+    flow.set_nodes_supplies(np.arange(len(supplies)), supplies)
+    if (status := flow.solve()) != flow.OPTIMAL:
+        raise RuntimeError(f"the min-cost flow of a feasible problem ended with {status}")
+    used = np.flatnonzero(flow.flows(np.arange(utility.size, dtype=np.int32)))
+    return from_pairs(*np.divmod(used, products))
