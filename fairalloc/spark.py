@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from pyspark import SparkConf, SparkContext
@@ -49,6 +50,18 @@ def start_spark(options: Mapping[str, str] | None = None) -> SparkSession:
         if session.conf.isModifiable(key):
             session.conf.set(key, value)
     return session
+
+
+@contextmanager
+def spark_session(options: Mapping[str, str] | None = None) -> Iterator[SparkSession]:
+    """Like `start_spark`, but stop the session afterwards, unless it was running before."""
+    borrowed = SparkSession.getActiveSession() is not None
+    session = start_spark(options)
+    try:
+        yield session
+    finally:
+        if not borrowed:
+            session.stop()
 
 
 def _configure(options: dict[str, str]) -> SparkConf:

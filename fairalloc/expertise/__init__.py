@@ -1,0 +1,1 @@
+"""From events to a compact model of what each reseller can sell."""

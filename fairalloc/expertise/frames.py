@@ -1,0 +1,81 @@
+"""Resellers as rows of Spark and Arrow tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fairalloc.expertise.model import ProductModel, Profiles
+
+PROFILE_SCHEMA = (
+    "reseller_id string, key long, factors array<float>, history array<int>, "
+    "adjustments array<float>"
+)
+_KEYS = 2**62
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A fitted model. `profiles` has a row of `PROFILE_SCHEMA` for each of the `resellers`."""
+
+    model: ProductModel
+    profiles: DataFrame
+    resellers: int
+    description: dict[str, Any]
+    backtest: dict[str, Any] | None
+    warnings: list[str]
+
+
+def reseller_key(seed: int) -> Column:
+    """Return a hash of the reseller's id. Samples are drawn by it, so no order matters."""
+    return F.pmod(F.xxhash64("reseller_id", F.lit(seed)), F.lit(_KEYS)).alias("key")
+
+
+def sample_of(resellers: DataFrame, share: float) -> DataFrame:
+    """Keep about `share` of the resellers, always the same ones."""
+    return resellers if share >= 1 else resellers.where(F.col("key") < int(share * _KEYS))
+
+
+def collect_sample(resellers: DataFrame, share: float) -> pa.Table:
+    """Bring `sample_of` to the driver, in a fixed order."""
+    table = sample_of(resellers, share).toArrow()
+    return table.sort_by([("key", "ascending"), ("reseller_id", "ascending")])
+
+
+def flatten(lists: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the length of each list, and all their entries end to end."""
+    lengths = pc.list_value_length(lists).to_numpy(zero_copy_only=False)
+    return lengths, pc.list_flatten(lists).to_numpy(zero_copy_only=False)
+
+
+def as_lists(matrix: np.ndarray) -> pa.ListArray:
+    """Return one list for each row."""
+    return pa.ListArray.from_arrays(np.arange(len(matrix) + 1) * matrix.shape[1], matrix.ravel())
+
+
+def read_profiles(table: pa.Table | pa.RecordBatch) -> Profiles:
+    """Turn rows of `PROFILE_SCHEMA`, at least one, into arrays."""
+    sizes, history = flatten(table["history"])
+    return Profiles(
+        flatten(table["factors"])[1].reshape(len(table), -1),
+        np.concatenate([[0], np.cumsum(sizes)]),
+        history.astype(np.int32),
+        flatten(table["adjustments"])[1].astype(np.float32),
+    )
+
+
+def write_profiles(resellers: pa.RecordBatch, profiles: Profiles) -> pa.RecordBatch:
+    """Return rows of `PROFILE_SCHEMA` with the ids and keys of `resellers`."""
+    return pa.record_batch(
+        {
+            "reseller_id": resellers["reseller_id"],
+            "key": resellers["key"],
+            "factors": as_lists(profiles.factors),
+            "history": pa.ListArray.from_arrays(profiles.starts, profiles.history),
+            "adjustments": pa.ListArray.from_arrays(profiles.starts, profiles.adjustments),
+        }
+    )

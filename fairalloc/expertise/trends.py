@@ -1,0 +1,48 @@
+"""How much each product has been bought and clicked, over all resellers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairalloc.expertise.history import decay
+
+# The second is the "recent popularity" that the back-test compares with.
+_HALF_LIVES = (4.0, 14.0, 60.0)
+
+
+@dataclass(frozen=True, eq=False)
+class DailyCounts:
+    """How many resellers bought, or only clicked, a product on a day; sorted."""
+
+    products: np.ndarray
+    days: np.ndarray
+    clicks: np.ndarray
+    counts: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Trends:
+    """For each product: if it has sold yet, its recent popularity, and a row of features."""
+
+    sold: np.ndarray
+    popularity: np.ndarray
+    features: np.ndarray
+
+
+def trends_before(daily: DailyCounts, products: int, day: int) -> Trends:
+    """Sum up the days before `day`."""
+    ages = np.maximum(day - 1 - daily.days, 0)
+
+    def rate(clicks: bool, half_life: float) -> np.ndarray:
+        weights = daily.counts * decay(ages, half_life)
+        chosen = (daily.days < day) & (daily.clicks == clicks)
+        # As a daily rate, so that a longer log doesn't look like more demand.
+        span = decay(np.arange(ages.max() + 1), half_life).sum()
+        return np.bincount(daily.products[chosen], weights[chosen], products) / span
+
+    def level(values: np.ndarray) -> np.ndarray:
+        return np.log(values + 0.02 * values.mean() + 1e-6)
+
+    bought = [rate(False, half_life) for half_life in _HALF_LIVES]
+    features = [level(values) for values in (*bought, rate(True, _HALF_LIVES[1]))]
+    return Trends(bought[-1] > 0, bought[1], np.column_stack(features))

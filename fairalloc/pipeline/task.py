@@ -1,0 +1,45 @@
+"""What every task over a shard starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from fairalloc.allocation.bounds import Limits
+from fairalloc.expertise.frames import read_profiles
+from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.pipeline.promises import limits_for
+from fairalloc.pipeline.settings import Allocation
+
+
+@dataclass(frozen=True, eq=False)
+class Stock:
+    """The products' side of the problem, broadcast once."""
+
+    model: ProductModel
+    product_ids: np.ndarray
+    revenue: np.ndarray
+
+    def utility(self, profiles: Profiles) -> np.ndarray:
+        """Return these resellers × all products, in float32."""
+        return self.model.expertise(profiles, self.revenue)
+
+
+def in_order(table: pa.Table) -> tuple[pa.Table, Profiles]:
+    """Sort a group by reseller, since rows arrive in any order, and read its profiles."""
+    table = table.sort_by("reseller_id")
+    return table, read_profiles(table)
+
+
+def task_limits(
+    settings: Allocation, resellers: int, floors: np.ndarray, ceilings: np.ndarray
+) -> Limits:
+    """Return a shard's bounds as the algorithms take them."""
+    return limits_for(
+        settings, resellers, floors.astype(np.int64), ceilings.astype(np.int64)
+    ).clipped()
+
+
+def task_seed(seed: int, shard: int) -> int:
+    """Derive a shard's seed from the run's."""
+    return int(np.random.SeedSequence([seed, shard]).generate_state(1)[0])
