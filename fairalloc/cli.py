@@ -6,11 +6,11 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from fairalloc.commands import init, run, runs
+from fairalloc.commands import check, compare, demo, explain, export, init, report, run, runs, solve, sweep
 from fairalloc.errors import FairallocError
 from fairalloc.redact import redact
 
-_COMMANDS = (run, init, runs)
+_COMMANDS = (demo, init, check, run, report, explain, export, compare, sweep, solve, runs)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -18,7 +18,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fairalloc",
         description="Fair nightly product lists for resellers. Start with `fairalloc demo`.",
-        epilog="Exit status: 0 done, 2 bad input or settings, 3 infeasible bounds, 1 anything else.",
+        epilog="Exit status: 0 done, 2 bad input or settings, 3 infeasible bounds, 1 otherwise.",
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in _COMMANDS:

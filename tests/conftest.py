@@ -28,3 +28,22 @@ def spark():
     session = start_spark({"spark.master": "local[2]", "spark.sql.shuffle.partitions": "2"})
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="session")
+def shop(tmp_path_factory):
+    """The settings of a small marketplace."""
+    from tests.job.shop import write_shop
+
+    return write_shop(tmp_path_factory.mktemp("shop"))
+
+
+@pytest.fixture(scope="session")
+def published(spark, shop):
+    """An output path with two runs of `shop`, a week apart. Tests must not change it."""
+    from tests.job.shop import run
+
+    out = shop.with_name("out")
+    assert run(shop, out, flags=["--date", "2025-06-24"]) == 0
+    assert run(shop, out, "clusters.k=auto") == 0
+    return out

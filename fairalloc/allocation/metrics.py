@@ -66,10 +66,3 @@ def measure(utility: np.ndarray, allocation: Allocation, limits: Limits) -> dict
         "violations": outside(lengths, limits.min_products, limits.max_products)
         + outside(exposure, limits.min_resellers, limits.max_resellers),
     }
-
-
-def top_sums(utility: np.ndarray, length: int) -> np.ndarray:
-    """Return what each reseller's `length` best products are worth, with no regard to exposure."""
-    blocks = np.array_split(utility, 1 + utility.size // 2**20)
-    tops = [np.sort(np.partition(rows, -length, axis=1)[:, -length:], axis=1) for rows in blocks]
-    return np.concatenate(tops).sum(axis=1, dtype=np.float64)

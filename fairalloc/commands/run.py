@@ -1,9 +1,9 @@
 """``fairalloc run``: the nightly job."""
 
 import datetime
-import math
 from typing import TYPE_CHECKING, Any
 
+from fairalloc.analysis.words import counted, number, promises, rows_set_aside, share_of_best
 from fairalloc.commands import Commands, add_settings_arguments, settings_from
 
 if TYPE_CHECKING:
@@ -32,37 +32,17 @@ def run(settings: "Settings", date: datetime.date | None = None, force: bool = F
     print(f"Report: {outcome.folder}/report.html")
 
 
-def share_of_best(welfare: float, bound: float) -> str:
-    """Say how near the optimum `welfare` provably is, rounding down."""
-    if not bound > 0:
-        return "no allocation does better"
-    return f"at least {math.floor(1000 * min(1, welfare / bound)) / 10}% of the best possible"
-
-
-def rows_set_aside(inputs: dict[str, Any]) -> list[str]:
-    """Return a line for each input: the rows used, and why the others were not."""
-    lines = []
-    for name, counts in inputs.items():
-        reasons = [f"{n:,} {why.replace('_', ' ')}" for why, n in counts["set_aside"].items() if n]
-        aside = f"; set aside: {', '.join(reasons)}" if reasons else ""
-        lines.append(
-            f"{name}: {counts['rows_used']:,} of {counts['rows_read']:,} rows used{aside}."
-        )
-    return lines
-
-
 def _summary(manifest: dict[str, Any]) -> list[str]:
     totals, bounds, test = manifest["totals"], manifest["bounds"], manifest["backtest"]
     allocation, clusters = manifest["settings"]["allocation"], manifest["clusters"]["k"]
-    lengths = " to ".join(map(str, sorted({bounds["min_products"], bounds["max_products"]})))
     lines = [
         *rows_set_aside(manifest["inputs"]),
-        f"{totals['resellers']:,} resellers in {clusters} cluster{'s' * (clusters > 1)}, "
-        f"{totals['products']:,} products. Every bound is kept: lists of {lengths}, and a floor "
-        f"of {bounds['min_resellers']:,} resellers a product.",
-        f"Nash welfare ({allocation['algorithm']}): {totals['nash_welfare']:,.4g}, "
-        f"{share_of_best(totals['nash_welfare'], totals['upper_bound'])}. "
-        f"Expected revenue: {totals['revenue']:,.2f}.",
+        f"{counted(totals['resellers'], 'reseller')} in {counted(clusters, 'cluster')}, "
+        f"{counted(totals['products'], 'product')}.",
+        f"Every bound is kept: {promises(bounds)}.",
+        f"Nash welfare ({allocation['algorithm']}): {number(totals['nash_welfare'])}, "
+        f"{share_of_best(totals['nash_welfare'], totals['upper_bound'])}.",
+        f"Expected revenue: {number(totals['revenue'])}.",
     ]
     if test:
         scores = [

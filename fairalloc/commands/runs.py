@@ -4,10 +4,11 @@ import argparse
 import functools
 from collections.abc import Callable
 
-from fairalloc.commands import Commands
+from fairalloc.commands import Commands, positive
+from fairalloc.commands.location import add_location_arguments, storage_from
 from fairalloc.errors import InputError
 from fairalloc.runs import history
-from fairalloc.runs.storage import Storage, local_path, open_storage, plain_errors
+from fairalloc.runs.storage import Storage, plain_errors
 
 _Action = Callable[[Storage, argparse.Namespace], None]
 
@@ -24,11 +25,11 @@ def register(commands: Commands) -> None:
 
     parser = _add(commands, "prune", _prune, "remove old runs, but never the current one")
     parser.add_argument(
-        "--keep", type=_positive, default=14, metavar="N", help="ready runs to keep (default: 14)"
+        "--keep", type=positive, default=14, metavar="N", help="ready runs to keep (default: 14)"
     )
     parser.add_argument(
         "--abandoned-after",
-        type=_positive,
+        type=positive,
         default=24,
         metavar="HOURS",
         help="remove an unfinished run once it has been idle this long (default: 24)",
@@ -36,51 +37,17 @@ def register(commands: Commands) -> None:
     parser.add_argument("--dry-run", action="store_true", help="only say what would be removed")
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
-    return int(text)
-
-
 def _add(commands: Commands, name: str, action: _Action, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
-    where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument("path", nargs="?", metavar="OUTPUT", help="the output path")
-    where.add_argument("--config", metavar="FILE", help="take the output path from these settings")
-    parser.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        dest="overrides",
-        metavar="SECTION.KEY=VALUE",
-        help="override a setting of --config",
-    )
+    add_location_arguments(parser)
     parser.set_defaults(handler=functools.partial(_handle, action))
     return parser
 
 
 def _handle(action: _Action, arguments: argparse.Namespace) -> None:
-    storage = _storage(arguments)
+    storage = storage_from(arguments)
     with plain_errors(storage):
         action(storage, arguments)
-
-
-def _storage(arguments: argparse.Namespace) -> Storage:
-    if arguments.config is None:
-        if arguments.overrides:
-            raise InputError("--set overrides a setting of --config, which was not given.")
-        return open_storage(arguments.path)
-    from fairalloc.commands import settings_from
-
-    settings = settings_from(arguments)
-    if local_path(settings.output.path) is not None:
-        return open_storage(settings.output.path)
-    from fairalloc.spark import start_spark
-
-    # Only the file system's settings matter here: no task runs, so no cluster is needed.
-    spark = start_spark({**settings.spark, "spark.master": "local[1]"})
-    return open_storage(settings.output.path, spark)
 
 
 def _require_runs(storage: Storage) -> list[str]:

@@ -5,6 +5,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairalloc.errors import InputError
 from fairalloc.expertise.frames import flatten, reseller_key
 from fairalloc.expertise.history import DAY_OFFSET, DAY_SHIFT, PRODUCT_SHIFT, Events
 from fairalloc.expertise.trends import DailyCounts
@@ -50,8 +51,19 @@ def read_events(table: pa.Table | pa.RecordBatch) -> Events:
 
 
 def daily_counts(resellers: DataFrame) -> DailyCounts:
-    """Count the resellers behind each product's events on each day."""
+    """Count the resellers behind each product's events on each day.
+
+    Raises
+    ------
+    InputError
+        If there is no purchase to learn from.
+    """
     counts = resellers.select(F.explode("events").alias("code")).groupBy("code").count()
     table = counts.toArrow().sort_by("code")
     one = Events.decode(np.zeros(1), np.array([len(table)]), table["code"].to_numpy())
+    if one.clicks.all():
+        raise InputError(
+            "No purchase is of a product that can be listed. Check that the purchases and the "
+            "catalogue use the same product ids, and that those products are available."
+        )
     return DailyCounts(one.products, one.days, one.clicks, table["count"].to_numpy())

@@ -16,7 +16,6 @@ from pyspark import inheritable_thread_target
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairalloc.errors import InputError
 from fairalloc.expertise.als import fit_als
 from fairalloc.expertise.backtest import backtest
 from fairalloc.expertise.blend import Blend, Features, product_features, rough_blend
@@ -41,11 +40,6 @@ def learn(
     spark = resellers.sparkSession
     count, total = resellers.agg(F.count("*"), F.sum(F.size("events"))).collect()[0]
     daily = daily_counts(resellers)
-    if daily.clicks.all():
-        raise InputError(
-            "No purchase is of a product that can be listed. Check that the purchases and the "
-            "catalogue use the same product ids, and that those products are available."
-        )
     share = settings.sample_resellers * min(1 / count, _EVENTS_PER_SAMPLED_RESELLER / total)
     events = read_events(collect_sample(resellers, share))
     bought_on = daily.days[~daily.clicks]

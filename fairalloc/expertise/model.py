@@ -40,6 +40,7 @@ class ProductModel:
         profiles: Profiles,
         scale: np.ndarray | None = None,
         columns: np.ndarray | None = None,
+        out: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return resellers × products in float32; a row doesn't depend on the rows around it.
 
@@ -49,12 +50,15 @@ class ProductModel:
             A factor for each column returned; revenue turns expertise into utility.
         columns
             The products wanted, if not all.
+        out
+            Where to put the result.
         """
         columns = np.arange(len(self.factors)) if columns is None else columns
         places = np.full(len(self.factors), -1)
         places[columns] = np.arange(len(columns))
         scale = np.ones(len(columns)) if scale is None else scale
-        out = np.empty((len(profiles.factors), len(columns)), np.float32)
+        if out is None:
+            out = np.empty((len(profiles.factors), len(columns)), np.float32)
         padding = -self.factors.shape[1] % _UNROLL
         left = np.pad(profiles.factors.astype(np.float32), ((0, len(out) % 2), (0, padding)))
         right = np.pad(self.factors[columns], ((0, -len(columns) % _TILE), (0, padding)))

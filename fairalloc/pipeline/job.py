@@ -14,6 +14,7 @@ from fairalloc.pipeline.metrics import measure_solution
 from fairalloc.pipeline.prepare import check_bounds, prepare, read_logs
 from fairalloc.pipeline.progress import Progress
 from fairalloc.pipeline.tables import write_tables
+from fairalloc.report.page import render
 from fairalloc.runs.guards import check_input, check_totals
 from fairalloc.runs.publish import Draft, Outcome, current_run
 from fairalloc.runs.storage import open_storage
@@ -63,7 +64,7 @@ def run_job(
         with progress.stage("verify and publish"):
             manifest["warnings"] += [f"Overridden by --force: {sentence}" for sentence in tripped]
             manifest |= {"totals": totals, "change": change, "stages": progress.seconds}
-            return draft.publish(manifest, None)
+            return draft.publish(manifest, render)
 
 
 def _heed(tripped: list[str], force: bool) -> None:

@@ -16,7 +16,8 @@ from pyspark.sql import functions as F
 from fairalloc.allocation import algorithms
 from fairalloc.allocation.dual import log_bound
 from fairalloc.allocation.fairness import pair_failures
-from fairalloc.allocation.metrics import outside, top_sums
+from fairalloc.allocation.favourites import favourites
+from fairalloc.allocation.metrics import outside
 from fairalloc.allocation.nash_refine import refine_with_prices
 from fairalloc.allocation.problem import Allocation, Problem
 from fairalloc.expertise.frames import flatten
@@ -28,7 +29,7 @@ from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
 
 _LIST_SCHEMA = (
     "reseller_id string, cluster_id int, product_ids array<string>, expertises array<float>, "
-    "utilities array<double>, utility double, top_utility double"
+    "utilities array<double>, utility double, top_utility double, favourites int"
 )
 # A shard's first row carries these too.
 _SHARD_SCHEMA = "shard int, figures array<double>, by_product array<double>"
@@ -108,7 +109,11 @@ def _allocate(
     rows, utilities = _list_rows(allocation, profiles, stock)
     for name in "reseller_id", "cluster_id", "shard":
         rows[name] = table[name].to_numpy()
-    rows["top_utility"] = top_sums(problem.utility, int(limits.max_products[0]))
+    best = favourites(problem.utility, int(limits.max_products[0]))
+    held = problem.utility[allocation.resellers, allocation.products]
+    liked = allocation.resellers[held >= best[allocation.resellers, -1]]
+    rows["favourites"] = np.bincount(liked, minlength=len(rows)).astype(np.int32)
+    rows["top_utility"] = best.sum(axis=1, dtype=np.float64)
     # The platform's prices say little about a cluster that has bounds of its own.
     own = settings.scope == "cluster"
     figures = [

@@ -36,7 +36,9 @@ def write_tables(
             "maxRecordsPerFile", 0
         ).parquet(draft.uri(name))
 
-    lists = by_reseller(solution.lists, "cluster_id", "product_ids", "expertises", "utilities")
+    lists = by_reseller(
+        solution.lists, "cluster_id", "product_ids", "expertises", "utilities", "favourites"
+    )
     entries = lists.select("*", F.posexplode("product_ids").alias("place", "product_id"))
     write(
         "allocations",
@@ -47,6 +49,7 @@ def write_tables(
             "cluster_id",
             F.get("expertises", "place").cast("double").alias("expertise"),
             F.get("utilities", "place").alias("utility"),
+            (F.col("place") < F.col("favourites")).alias("favourite"),
         ),
     )
     resellers = solution.lists.withColumn("products", F.size("expertises"))

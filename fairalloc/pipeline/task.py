@@ -11,6 +11,8 @@ from fairalloc.expertise.model import ProductModel, Profiles
 from fairalloc.pipeline.promises import limits_for
 from fairalloc.pipeline.settings import Allocation
 
+_held: list[np.ndarray] = []
+
 
 @dataclass(frozen=True, eq=False)
 class Stock:
@@ -21,8 +23,16 @@ class Stock:
     revenue: np.ndarray
 
     def utility(self, profiles: Profiles) -> np.ndarray:
-        """Return these resellers × all products, in float32."""
-        return self.model.expertise(profiles, self.revenue)
+        """Return these resellers × all products, in float32, valid until the next call."""
+        room = _scratch(len(profiles.factors), len(self.revenue))
+        return self.model.expertise(profiles, self.revenue, out=room)
+
+
+def _scratch(rows: int, columns: int) -> np.ndarray:
+    """Reuse one block of memory in a worker: fresh pages can cost more than the scoring."""
+    if not _held or len(_held[0]) < rows * columns:
+        _held[:] = [np.empty(rows * columns, np.float32)]
+    return _held[0][: rows * columns].reshape(rows, columns)
 
 
 def in_order(table: pa.Table) -> tuple[pa.Table, Profiles]:

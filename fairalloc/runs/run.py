@@ -86,17 +86,10 @@ class Run:
                 f"The run {self.location} has no reseller {', '.join(map(repr, unknown[:5]))}"
                 f"{more}. Its resellers table lists the ids."
             )
-        rows = rows.take(positions)
-        product_ids, product_factors = self._product_model
-        factors = _flat(rows["factors"], np.float32).reshape(len(ids), product_factors.shape[1])
-        scores = factors @ product_factors.T
-        lengths = pc.list_value_length(rows["history"]).fill_null(0).to_numpy()
-        pairs = np.repeat(np.arange(len(ids)), lengths), _flat(rows["history"], np.intp)
-        np.add.at(scores, pairs, _flat(rows["adjustments"], np.float32))
         return pd.DataFrame(
-            _link(self.manifest["model"]["link"], scores),
+            score(self, rows.take(positions)),
             index=pd.Index(ids, name="reseller_id"),
-            columns=product_ids,
+            columns=self._product_model[0],
         )
 
     def utility(self, reseller_ids: Iterable[str]) -> pd.DataFrame:
@@ -172,6 +165,17 @@ class Run:
                 raise DamagedError(f"{address} is missing: was the run pruned?") from None
             except pa.ArrowInvalid as error:
                 raise DamagedError(f"{address} is not valid Parquet: {error}") from None
+
+
+def score(run: Run, rows: pa.Table) -> np.ndarray:
+    """Return the expertise of some `rows` of ``model/resellers`` for all products."""
+    product_factors = run._product_model[1]
+    factors = _flat(rows["factors"], np.float32).reshape(len(rows), product_factors.shape[1])
+    scores = factors @ product_factors.T
+    lengths = pc.list_value_length(rows["history"]).fill_null(0).to_numpy()
+    pairs = np.repeat(np.arange(len(rows)), lengths), _flat(rows["history"], np.intp)
+    np.add.at(scores, pairs, _flat(rows["adjustments"], np.float32))
+    return _link(run.manifest["model"]["link"], scores)
 
 
 def _as_ids(ids: Iterable[str]) -> list[str]:

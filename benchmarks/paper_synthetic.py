@@ -1,0 +1,91 @@
+"""The paper's Table 2 and Figure 3, on the generator of its Appendix F."""
+
+import itertools
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from fairalloc import Bounds, InfeasibleError, allocate
+from fairalloc.allocation.bounds import expand, floor_for_share
+from fairalloc.allocation.metrics import measure
+from fairalloc.report.charts import dress
+
+_SIZE = 100
+_HEURISTICS = ["seal", "greedy_nash", "nash_refine"]
+_GRID = list(itertools.product((5, 10, 15, 20, 25), (0.5, 0.75, 1.0), (False, True)))
+_GROWTH = (50, 100, 200, 400)
+
+
+def _trial(
+    shape: tuple[int, int], point: tuple[int, float, bool], seed: int, name: str, limit: float
+) -> dict[str, object]:
+    rng, (length, alpha, capped) = np.random.default_rng(seed), point
+    utility = rng.integers(1, 1001, shape[1]) * rng.random(shape)
+    floor = floor_for_share(alpha, length - 3, *shape)
+    bounds = Bounds(length - 3, length + 3, floor, 2 * floor if capped else None)
+    start = time.perf_counter()
+    found = allocate(utility, bounds, name, time_limit=limit)
+    seconds = time.perf_counter() - start
+    keys = {"algorithm": name, "L": length, "alpha": alpha, "capped": capped, "seed": seed}
+    sizes = {"products": shape[1], "gap": found.gap, "seconds": seconds}
+    return {**keys, **sizes, **measure(utility, found, expand(bounds, *shape))}
+
+
+def reproduce(instances: int, limit: float, folder: Path) -> None:
+    """Print the table, and write the figure and every trial to `folder`."""
+    rows = []
+    for number, point in enumerate(_GRID):
+        try:
+            for seed in range(number * instances, (number + 1) * instances):
+                for name in (*_HEURISTICS, "nash_max", "rev_max"):
+                    rows.append(_trial((_SIZE, _SIZE), point, seed, name, limit))
+        except InfeasibleError:
+            print(f"Infeasible, so left out: L = {point[0]}, alpha = {point[1]}, R2 = 2 × R1")
+    trials = pd.DataFrame(rows)
+    trials.to_csv(folder / "synthetic.csv", index=False)
+    by_name = trials.set_index(["algorithm", "seed"])
+    best = by_name.loc["nash_max"]
+    table = pd.DataFrame({name: _against(by_name.loc[name], best) for name in _HEURISTICS})
+    print(f"\nTable 2, over {len(best)} instances\n{table.round(4)}")
+    print(f"nash_max's gap: mean {best['gap'].mean():.3%}, at most {best['gap'].max():.3%}")
+    exact = trials[trials["algorithm"].isin(["nash_max", "rev_max"])]
+    means = exact.groupby("algorithm")[["reseller_gini", "product_gini", "revenue"]].mean()
+    print(f"\nFigure 3, means\n{means.round(4)}")
+    _figure(exact, limit).savefig(folder / "figure3.png", dpi=90)
+
+
+def _against(own: pd.DataFrame, best: pd.DataFrame) -> dict[str, float]:
+    logs = np.log(own["nash_welfare"]) / np.log(best["nash_welfare"])
+    ratios = own["nash_welfare"] / best["nash_welfare"]
+    return {
+        "mean ratio, sums of logs": logs.mean(),
+        "least ratio, sums of logs": logs.min(),
+        "mean ratio, geometric means": ratios.mean(),
+        "least ratio, geometric means": ratios.min(),
+        "dip in revenue, %": 100 * (1 - own["revenue"] / best["revenue"]).mean(),
+        "mean income gap ratio": (own["income_gap"] / best["income_gap"]).mean(),
+    }
+
+
+def _figure(exact: pd.DataFrame, limit: float) -> Figure:
+    figure = Figure((13, 6.4), layout="constrained")
+    labels = {
+        "reseller_gini": "Gini of resellers",
+        "product_gini": "Gini of products",
+        "revenue": "Revenue",
+    }
+    rows = zip(figure.subplots(2, 4), ("L", "alpha"), ("products", "resellers"), strict=True)
+    for (*panels, timing), parameter, side in rows:
+        for axes, (column, label) in zip(panels, labels.items(), strict=True):
+            means = exact.pivot_table(column, parameter, "algorithm")
+            dress(means.plot.bar(ax=axes, rot=0, legend=False), parameter, label)
+        shapes = [(_SIZE, n) if side == "products" else (n, _SIZE) for n in _GROWTH]
+        for name in "nash_max", *_HEURISTICS:
+            seconds = [_trial(s, (15, 1.0, False), 0, name, 10 * limit)["seconds"] for s in shapes]
+            timing.semilogy(_GROWTH, seconds, "o-", label=name)
+        dress(timing, side.capitalize(), f"Seconds (nash_max stops at {10 * limit:g})").legend()
+    figure.axes[2].legend()
+    return figure

@@ -1,0 +1,1 @@
+"""What analysts ask of a published run, answered without Spark."""

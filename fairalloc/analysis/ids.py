@@ -1,0 +1,30 @@
+"""Find the ids that a user typed."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from fairalloc.errors import InputError
+from fairalloc.runs.run import Run
+
+
+def known_resellers(run: Run, typed: Sequence[str]) -> list[str]:
+    """Return the run's ids for those `typed`, each once, or raise `InputError`."""
+    wanted = [*typed, *map(_cleaned, typed)]
+    found = set(run.read("resellers", ["reseller_id"], wanted)["reseller_id"].to_pylist())
+    return list(dict.fromkeys(known_id(run, "reseller", name, found) for name in typed))
+
+
+def known_id(run: Run, side: str, typed: str, ids: Collection[str]) -> str:
+    """Return `typed` as `ids` has it: a log's ``17850.0`` is stored as ``17850``."""
+    for name in typed, _cleaned(typed):
+        if name in ids:
+            return name
+    example = next(run.batches(f"{side}s", [f"{side}_id"], 1))[0][0].as_py()
+    raise InputError(
+        f"The run {run.location} has no {side} {typed!r}. Its ids look like {example!r}; case and "
+        f"leading zeros count, and its {side}s table lists them all."
+    )
+
+
+def _cleaned(typed: str) -> str:
+    return re.sub(r"^(\d+)\.0+$", r"\1", typed.strip())

@@ -1,0 +1,71 @@
+"""Figures and users' text as people read them, in the terminal and in the report."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def number(value: Any) -> str:
+    """Write a figure with about four significant digits, and nothing for a missing one."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, int) or abs(value) >= 1000:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"
+
+
+def percent(share: float | None) -> str:
+    """Write a share, and nothing for a missing one."""
+    return "" if share is None or share != share else f"{share:.1%}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def proven_share(welfare: float, bound: float) -> float:
+    """Return welfare ÷ bound, rounded down so that the claim stays true."""
+    return math.floor(1000 * min(1, welfare / bound)) / 1000 if bound > 0 else 1.0
+
+
+def share_of_best(welfare: float, bound: float) -> str:
+    """Say how near the optimum `welfare` provably is."""
+    return f"at least {proven_share(welfare, bound):.1%} of the best possible"
+
+
+def promises(bounds: Mapping[str, Any]) -> str:
+    """Put the manifest's ``bounds`` into words."""
+    lengths = " to ".join(map(str, sorted({bounds["min_products"], bounds["max_products"]})))
+    words = f"lists of {lengths}, a default floor of {counted(bounds['min_resellers'], 'reseller')}"
+    ceiling = bounds["max_resellers"]
+    return f"{words} a product" + ("" if ceiling is None else f" and a ceiling of {ceiling:,}")
+
+
+def rows_set_aside(inputs: Mapping[str, Any]) -> list[str]:
+    """Return a line for each input: the rows used, and why the others were not."""
+    lines = []
+    for name, counts in inputs.items():
+        reasons = [f"{n:,} {why.replace('_', ' ')}" for why, n in counts["set_aside"].items() if n]
+        aside = f"; set aside: {', '.join(reasons)}" if reasons else ""
+        used = f"{counts['rows_used']:,} of {counts['rows_read']:,} rows used"
+        lines.append(f"{name}: {used}{aside}.")
+    return lines
+
+
+def printable(text: str, width: int = 48) -> str:
+    """Shorten a user's text, and escape whatever a terminal would obey."""
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: width + 1])
+    return shown if len(shown) <= width else shown[: width - 3] + "..."
+
+
+def text_table(columns: Mapping[str, Sequence[Any]]) -> str:
+    """Align columns for the terminal: text to the left, figures to the right. Drop empty ones."""
+    aligned = []
+    for heading, values in columns.items():
+        cells = [printable(v, 64) if isinstance(v, str) else number(v) for v in values]
+        if any(cells):
+            width = max(map(len, [heading, *cells]))
+            worded = any(isinstance(v, str) and not v.endswith("%") and v for v in values)
+            aligned.append([c.ljust(width) if worded else c.rjust(width) for c in [heading, *cells]])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))

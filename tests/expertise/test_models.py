@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+from sklearn.metrics import roc_auc_score
+
+from fairalloc.expertise import als, logistic
+from fairalloc.expertise.history import Events, history_before
+from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.settings import Expertise
+
+
+def history_of(bought, clicks=False):
+    rows, products = np.nonzero(bought)
+    keys = np.random.default_rng(0).integers(0, 2**62, len(bought))
+    return history_before(Events(keys, rows, products, 0 * rows, np.full(len(rows), clicks)), 1)
+
+
+@pytest.mark.parametrize("link", ["sigmoid", "clip"])
+@pytest.mark.parametrize(("resellers", "products", "rank"), [(1, 1, 1), (9, 300, 7), (20, 513, 34)])
+def test_scoring_equals_the_formula_in_any_batch(link, resellers, products, rank):
+    rng = np.random.default_rng(rank)
+    left, right = (rng.normal(size=(n, rank)).astype(np.float32) for n in (resellers, products))
+    extra = rng.normal(size=(resellers, products)) * (rng.random((resellers, products)) < 0.1)
+    rows, columns = np.nonzero(extra)
+    starts = np.searchsorted(rows, np.arange(resellers + 1))
+    profiles, model = Profiles(left, starts, columns, extra[rows, columns]), ProductModel(right, link)
+    scores = left.astype(float) @ right.T + extra
+    expected = expit(scores) if link == "sigmoid" else scores.clip(0, 1)
+    tolerance = {"rtol": 1e-4, "atol": 0 if link == "sigmoid" else 1e-5}
+    found = model.expertise(profiles)
+    np.testing.assert_allclose(found, expected, **tolerance)
+    pairs = np.nonzero(np.ones_like(extra))
+    np.testing.assert_allclose(model.pair_expertise(profiles, *pairs), expected.ravel(), **tolerance)
+    some = rng.permutation(resellers)[: resellers // 2 + 1]
+    assert (model.expertise(profiles.take(some)) == found[some]).all()
+
+
+def test_fold_in_solves_the_least_squares_step():
+    rng = np.random.default_rng(0)
+    factors, bought = rng.normal(size=(30, 5)), rng.random((8, 30)) < 0.2
+    found = als.AlsFactors(factors, factors.T @ factors, 0.2).resellers(history_of(bought))
+    for row, vector in zip(bought, found, strict=True):
+        confidence = 1 + als._CONFIDENCE * row
+        system = factors.T * confidence @ factors + als._PENALTY * row.sum() * np.eye(5)
+        np.testing.assert_allclose(vector, np.linalg.solve(system, factors.T @ (confidence * row)))
+
+
+def test_a_click_is_weaker_evidence_than_a_purchase():
+    pair = np.ones((1, 1))
+    assert history_of(pair, clicks=True).evidence(0.2) == 0.2 * history_of(pair).evidence(0.2)
+
+
+def test_the_logistic_gradient_is_that_of_its_objective():
+    rng = np.random.default_rng(0)
+    bought = (rng.random((6, 9)) < 0.3) | np.eye(6, 9, dtype=bool)
+    left, right = rng.normal(size=(6, 5)), rng.normal(size=(9, 5))
+    left[:, -1] = right[:, -2] = 1
+
+    def objective():
+        scores, confidence = left @ right.T, 3 * bought
+        fit = (confidence * scores - (1 + confidence) * np.logaddexp(0, scores)).sum()
+        return fit - logistic._PENALTY / 2 * (left[:, :-2] ** 2).sum()
+
+    found = logistic.gradients(left, right, logistic._pairs(history_of(bought), 3, 0), 0)
+    for vectors, gradient, fixed in (left, found[0], 4), (right, found[1], 3):
+        for at in np.ndindex(vectors.shape):
+            vectors[at] += 1e-6
+            above = objective()
+            vectors[at] -= 2e-6
+            slope = (above - objective()) / 2e-6
+            vectors[at] += 1e-6
+            assert gradient[at] == pytest.approx(0 if at[1] == fixed else slope, abs=1e-5)
+
+
+def test_sampled_zeros_average_to_the_whole_gradient(monkeypatch):
+    rng = np.random.default_rng(0)
+    pairs = logistic._pairs(history_of(rng.random((5, 22)) < 0.3), 3, 0)
+    left, right = rng.normal(size=(5, 4)), rng.normal(size=(22, 4))
+    whole = logistic.gradients(left, right, pairs, 0)
+    monkeypatch.setattr(logistic, "_SAMPLED_PRODUCTS", 6)
+    samples = [logistic.gradients(left, right, pairs, step) for step in range(4)]
+    for side in 0, 1:
+        np.testing.assert_allclose(np.mean([one[side] for one in samples], axis=0), whole[side])
+
+
+@pytest.mark.parametrize("fit", [als.fit_als, logistic.fit_logistic])
+def test_planted_niches_are_recovered(spark, fit):
+    rng = np.random.default_rng(0)
+    niche = rng.integers(4, size=(400, 1)) == rng.integers(4, size=240)
+    bought = rng.random(niche.shape) < np.where(niche, 0.2, 0.005)
+    history = history_of(bought)
+    model = fit(spark, history, 240, Expertise(factors=4), 0)
+    scores = model.resellers(history) @ model.products.T
+    assert roc_auc_score(niche[~bought], scores[~bought]) > 0.97
+    assert (model.resellers(history_of(bought[:7])) == model.resellers(history)[:7]).all()

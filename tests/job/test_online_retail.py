@@ -1,0 +1,104 @@
+"""The job on the real log."""
+
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyspark
+import pytest
+
+from fairalloc import load_run
+from fairalloc.config import load_settings
+from fairalloc.expertise.learn import learn
+from fairalloc.java import ensure_java
+from fairalloc.pipeline import prepare
+from fairalloc.pipeline.progress import Progress
+from tests.job.published import check_full_share, check_lists, manifest_of, welfare
+from tests.job.shop import cli
+
+ROOT = Path(__file__).parents[2]
+CONFIG = ROOT / "conf" / "online_retail.toml"
+
+
+def submit(log, out, *arguments):
+    ensure_java()
+    home = Path(pyspark.__file__).parent
+    command = [home / "bin" / "spark-submit", ROOT / "jobs" / "nightly.py", "--config", CONFIG]
+    command += ["--set", f"purchases.path={log}", f"output.path={out}", *arguments]
+    environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_HOME": str(home)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def test_spark_submit_publishes_quietly(online_retail, tmp_path):
+    settings = "allocation.algorithm=seal", "allocation.exposure_share=1", "clusters.k=8"
+    printed = submit(online_retail, tmp_path, *settings)
+    check_full_share(tmp_path)
+    assert "% of the best possible" in printed and len(printed.splitlines()) < 30
+
+
+def test_expertise_foretells_the_next_month(online_retail, tmp_path):
+    settings = "allocation.algorithm=greedy_nash", "allocation.exposure_share=1", "clusters.k=20"
+    submit(online_retail, tmp_path, *settings, "--date", "2011-11-10")
+    check_full_share(tmp_path)
+    stored = load_run(tmp_path)
+    days = sorted(path for path in online_retail.glob("*.csv") if path.stem >= "2011-11-10")
+    later = pd.concat(pd.read_csv(path, dtype={"StockCode": str}) for path in days)
+    later = later.query("Quantity > 0 and UnitPrice > 0").dropna(subset="CustomerID")
+    expertise = stored.expertise(stored.resellers.reseller_id)
+    truth = pd.crosstab(later.CustomerID.astype(int).astype(str).values, later.StockCode.values)
+    truth = truth.reindex_like(expertise).to_numpy() > 0
+    top = np.argsort(-expertise.to_numpy(), axis=1)[:, :15]
+    assert np.take_along_axis(truth, top, 1)[truth.any(axis=1)].mean() >= 0.28
+    assert 0.8 <= expertise.to_numpy().sum() / truth.sum() <= 1.25
+    precision = manifest_of(tmp_path)["backtest"]["precision"]
+    assert precision["expertise"] > precision["buy_again"] > precision["popularity"]
+
+
+def test_init_leads_to_a_run_without_an_edit(spark, online_retail, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli("init", online_retail) == cli("run", "--config", "fairalloc.toml") == 0
+    assert 4300 < manifest_of("out")["totals"]["resellers"] < 4400
+    assert cli("verify", "out") == 0
+
+
+@pytest.fixture(scope="module")
+def logs(spark, online_retail):
+    settings = load_settings(CONFIG, [f"purchases.path={online_retail}"])
+    with ExitStack() as caches:
+        yield settings, prepare.read_logs(spark, settings, None, caches)
+
+
+@pytest.fixture(scope="module")
+def learned(logs):
+    settings, found = logs
+    return learn(found.inputs, found.events, settings.expertise, 15, 0)
+
+
+@pytest.mark.parametrize(("k", "share_of_bound"), [(1, 0.98), (8, 0.95), (20, 0.95)])
+def test_clusters_keep_the_floor_and_cost_little(logs, learned, monkeypatch, k, share_of_bound):
+    settings = load_settings(CONFIG, [f"clusters.k={k}", "allocation.exposure_share=1"])
+    monkeypatch.setattr(prepare, "learn", lambda *_: learned)  # one fit serves every k
+    with ExitStack() as caches:
+        platform = prepare.prepare(logs[1], settings, Progress(), caches)
+        quotas, ids = platform.quotas(settings.allocation), platform.inputs.products.product_id
+        for name in "seal", "greedy_nash", "nash_refine":
+            allocation = settings.allocation.model_copy(update={"algorithm": name})
+            with platform.solve(quotas, allocation) as solution:
+                rows = solution.lists.select("reseller_id", "product_ids", "utilities").toPandas()
+            lists = rows.set_axis(["reseller_id", "product_id", "utility"], axis=1)
+            lists = lists.explode(["product_id", "utility"]).astype({"utility": float})
+            check_lists(lists, ids, (15, 15), 15 * len(rows) // len(ids))
+    assert share_of_bound <= welfare(lists) / np.exp(quotas.log_bound / len(rows)) <= 1
+
+
+def test_the_logistic_model_beats_popularity(logs):
+    settings, found = logs
+    logistic = settings.expertise.model_copy(update={"model": "logistic"})
+    precision = learn(found.inputs, found.events, logistic, 15, 0).backtest["precision"]
+    assert precision["expertise"] > precision["popularity"]

@@ -1,0 +1,45 @@
+"""``compare`` and ``sweep``."""
+
+import pandas as pd
+import pytest
+
+from fairalloc import load_run
+from fairalloc.allocation.algorithms import ALGORITHMS
+from tests.job.shop import cli
+
+
+def test_compare_measures_every_algorithm_on_the_jobs_own_model(published, shop, tmp_path, capsys):
+    flags = "--date", "2025-06-24", "--set", "allocation.time_limit=0.5"
+    assert cli("compare", "--config", shop, *flags, "--output", tmp_path / "c.parquet") == 0
+    found = pd.read_parquet(tmp_path / "c.parquet").set_index("algorithm")
+    printed = capsys.readouterr().out
+    assert list(found.index) == list(ALGORITHMS) and all(name in printed for name in ALGORITHMS)
+    valid = found.loc[[name for name, traits in ALGORITHMS.items() if traits.keeps_bounds]]
+    assert not valid.violations.any() and found.violations["lpt"] > 0
+    assert valid.revenue.idxmax() == "rev_max"
+    assert valid.nash_welfare["nash_max"] >= valid.nash_welfare.max() * (1 - 1e-6)
+    assert valid.nash_welfare["nash_refine"] > valid.nash_welfare["seal"]
+
+    first = load_run(min((published / "runs").iterdir()))
+    assert found.nash_welfare["nash_refine"] == first.manifest["totals"]["nash_welfare"]
+    log = pd.read_parquet(shop.with_name("purchases.parquet")).query("time >= '2025-06-24 00:00Z'")
+    net = log.groupby(["reseller", "product"]).quantity.sum()
+    listed = first.allocations.merge(first.products[["product_id", "revenue"]])
+    hits = listed.set_index(["reseller_id", "product_id"]).index.isin(net[net > 0].index)
+    assert found.realised_revenue["nash_refine"] == pytest.approx(listed.revenue[hits].sum())
+
+
+def test_sweep_prices_exposure_and_passes_over_what_is_infeasible(spark, shop, tmp_path, capsys):
+    flags = "--shares", 0, 1, "--lengths", 4, 12, "--output", tmp_path / "s.parquet"
+    assert cli("sweep", "--config", shop, *flags) == 0
+    found = pd.read_parquet(tmp_path / "s.parquet").set_index(["list_length", "exposure_share"])
+    assert found.min_resellers.to_dict() == {(4, 0): 0, (4, 1): 26, (12, 0): 0}
+    assert found.revenue[4, 1] < found.revenue[4, 0] < found.revenue[12, 0]
+    assert "Length 12, share 1: allocation.min_resellers = 80 is above" in capsys.readouterr().out
+    assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("flags", [["--algorithms", "sael"], ["--output", "table.doc"]])
+def test_wrong_flags_are_refused_before_any_work(shop, capsys, flags):
+    assert cli("compare", "--config", shop, *flags) == 2
+    assert flags[1] in capsys.readouterr().err

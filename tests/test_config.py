@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import pytest
+
+from fairalloc import InputError
+from fairalloc.config import load_settings
+
+LEAST = '[purchases]\npath = "logs"\n[output]\npath = "out"\n'
+
+
+def load(tmp_path, text=LEAST, *overrides, encoding="utf-8"):
+    (tmp_path / "c.toml").write_text(text, encoding=encoding)
+    return load_settings(tmp_path / "c.toml", overrides)
+
+
+@pytest.mark.parametrize("path", sorted((Path(__file__).parents[1] / "conf").glob("*.toml")))
+def test_the_shipped_settings_load(path):
+    assert load_settings(path).allocation.max_products == 15
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_two_paths_are_enough(tmp_path, encoding):
+    allocation = load(tmp_path, encoding=encoding).allocation
+    assert (allocation.algorithm, allocation.exposure_share) == ("nash_refine", 0.5)
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("allocation.exposure_shar=1", "Did you mean allocation.exposure_share?"),
+        ("alocation.algorithm=seal", "Did you mean allocation?"),
+        ("clusters.algorithm=seal", "Did you mean allocation.algorithm?"),
+        ("allocation.algorithm=sael", "Did you mean 'seal'?"),
+        ("allocation.exposure_share=1.5", "allocation.exposure_share = 1.5"),
+        ("allocation.exposure_share=nan", "allocation.exposure_share"),
+        ("allocation.min_products=1001", "allocation.min_products = 1001"),
+        ("clusters.k=0", "clusters.k = 0"),
+        ("seed", "section.key=value"),
+    ],
+)
+def test_a_wrong_setting_is_named(tmp_path, override, words):
+    with pytest.raises(InputError) as caught:
+        load(tmp_path, LEAST, override)
+    assert words in str(caught.value)
+
+
+def test_missing_and_broken_files_are_named(tmp_path):
+    with pytest.raises(InputError, match=r"output\.path is required"):
+        load(tmp_path, '[purchases]\npath = "logs"')
+    with pytest.raises(InputError, match=r"c\.toml is not valid TOML"):
+        load(tmp_path, "[purchases")
+    with pytest.raises(InputError, match=r"absent\.toml"):
+        load_settings(tmp_path / "absent.toml")
+
+
+def test_overrides_take_the_type_of_their_setting(tmp_path):
+    text = LEAST + "[allocation]\nexposure_share = 1"
+    overrides = "output.path=2024", "allocation.min_resellers=3", "spark.driver.memory=3g"
+    settings = load(tmp_path, text, *overrides)
+    assert settings.output.path == "2024"
+    assert (settings.allocation.min_resellers, settings.allocation.exposure_share) == (3, None)
+    assert settings.spark == {"spark.driver.memory": "3g"}
