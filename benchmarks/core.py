@@ -79,7 +79,9 @@ def main() -> None:
     matrices = np.load(arguments.data / "paper_instances.npy").astype(float)
     best = pd.read_csv(arguments.data / "paper_instances.csv")["best_known"].to_numpy()
     names = "greedy_nash", "seal", "nash_refine", "nash_max"
-    print(pd.DataFrame({n: _authors(matrices, best, n, arguments.time_limit) for n in names}).round(5))
+    print(
+        pd.DataFrame({n: _authors(matrices, best, n, arguments.time_limit) for n in names}).round(5)
+    )
 
 
 if __name__ == "__main__":

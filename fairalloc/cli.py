@@ -6,7 +6,19 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from fairalloc.commands import check, compare, demo, explain, export, init, report, run, runs, solve, sweep
+from fairalloc.commands import (
+    check,
+    compare,
+    demo,
+    explain,
+    export,
+    init,
+    report,
+    run,
+    runs,
+    solve,
+    sweep,
+)
 from fairalloc.errors import FairallocError
 from fairalloc.redact import redact
 

@@ -39,7 +39,7 @@ class Settings(Section):
     allocation: Allocation = Allocation.model_validate({})
     output: Output
     guards: Guards = Guards()
-    spark: dict[str, str] = {}
+    spark: dict[str, str] = Field(default_factory=dict)
 
     @field_validator("spark", mode="before")
     @classmethod

@@ -18,7 +18,8 @@ install_into() {
     shift
     pip="$folder/bin/python -m pip install --quiet --disable-pip-version-check --no-deps"
     if [ -z "${PIP_INDEX_URL:-}" ] && { [ -x "$folder/bin/uv" ] || $pip uv==0.13.8 2>/dev/null; } &&
-        "$folder/bin/uv" pip install --quiet --no-deps --python "$folder/bin/python" "$@"; then
+        "$folder/bin/uv" pip install --quiet --no-deps --compile-bytecode \
+            --python "$folder/bin/python" "$@"; then
         return
     fi
     $pip "$@"

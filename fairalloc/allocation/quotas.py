@@ -15,10 +15,9 @@ _SHARPNESS = 4
 
 
 class Wishes(NamedTuple):
-    """The `Demand` of every shard at the platform's prices, each as shards × products."""
+    """The `Demand` of every shard at the platform's prices, with shards on the first axis."""
 
     counts: np.ndarray
-    earning: np.ndarray
     affinity: np.ndarray
 
 
@@ -34,24 +33,26 @@ def split_bounds(
     """Return floors and ceilings as shards × products, for a platform that is feasible.
 
     Floors add up to the platform's, and so do ceilings, once those are cut to its size. A product
-    goes first to the shards that earn from it, then to those that would hold it anyway, and what
-    is left to those that suit it and have slots.
+    goes to the shards that want it, those with most at stake first, and what is left to those
+    that suit it and have slots.
     """
-    room = np.broadcast_to(sizes[:, None], wishes.counts.shape)
+    room = np.broadcast_to(sizes[:, None], wishes.affinity.shape)
     ceilings = np.minimum(ceilings, sizes.sum())
     slots = min(min(max_products, len(floors)) * sizes.sum(), ceilings.sum())
-    totals = _planned_exposure(slots, floors, ceilings, prices, wishes.counts.sum(axis=0))
+    totals = _planned_exposure(slots, floors, ceilings, prices, wishes.counts[:, -1].sum(axis=0))
     # Lists are as equal in length as can be, which keeps them within their bounds.
     rows = np.diff(np.cumsum(sizes) * int(slots % sizes.sum()) // sizes.sum(), prepend=0)
     rows += slots // sizes.sum() * sizes
 
-    earning = _within(wishes.earning, totals)
-    held = earning + _within(wishes.counts - wishes.earning, totals - earning.sum(axis=0))
+    held, reserves = np.zeros(room.shape), [np.zeros(room.shape, np.int32)]
+    for wanted in wishes.counts.swapaxes(0, 1):
+        held += _within(wanted - held, totals - held.sum(axis=0))
+        reserves.insert(0, np.ceil(held - 1e-6).astype(np.int32))
     rest = _balanced(
         wishes.affinity / sizes[:, None], rows - held.sum(axis=1), totals - held.sum(axis=0)
     )
     plan = apportion(totals, held + rest, room, rng)
-    _even_out(plan, rows, sizes, [np.ceil(held), np.ceil(earning), np.zeros_like(plan)], rng)
+    _even_out(plan, rows, sizes, reserves, rng)
     return (
         apportion(floors, plan, plan, rng),
         plan + apportion(ceilings - totals, plan + room / sizes.sum(), room - plan, rng),

@@ -67,5 +67,7 @@ def text_table(columns: Mapping[str, Sequence[Any]]) -> str:
         if any(cells):
             width = max(map(len, [heading, *cells]))
             worded = any(isinstance(v, str) and not v.endswith("%") and v for v in values)
-            aligned.append([c.ljust(width) if worded else c.rjust(width) for c in [heading, *cells]])
+            aligned.append(
+                [c.ljust(width) if worded else c.rjust(width) for c in [heading, *cells]]
+            )
     return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))

@@ -27,6 +27,11 @@ path = {resellers}
 [catalog]
 path = {catalog}
 
+# A marketplace this small needs less than the defaults.
+[expertise]
+factors = 16
+iterations = 5
+
 [allocation]
 min_products = {length}
 max_products = {length}
@@ -58,7 +63,9 @@ def _demo(arguments: argparse.Namespace) -> None:
 
     folder, usual = arguments.folder, Marketplace()
     scale = (arguments.resellers or usual.resellers) / usual.resellers
-    sizes = {name: int(getattr(usual, name) * scale) for name in ("purchases", "clicks", "newcomers")}
+    sizes = {
+        name: int(getattr(usual, name) * scale) for name in ("purchases", "clicks", "newcomers")
+    }
     sizes |= {name: getattr(arguments, name) for name in _SIZES if getattr(arguments, name)}
     size = Marketplace(**sizes, seed=arguments.seed)
     config = folder / _CONFIG

@@ -54,6 +54,7 @@ def fit_als(
             alpha=_CONFIDENCE,
             numUserBlocks=1,
             numItemBlocks=1,
+            checkpointInterval=3,
             seed=seed,
         )
         table = spark.createDataFrame(ratings).repartition(1).sortWithinPartitions("user", "item")

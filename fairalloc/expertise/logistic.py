@@ -73,6 +73,8 @@ def fit_logistic(
         shared = spark.sparkContext.broadcast(vectors)
         previous = state
         state = state.map(lambda block, y=shared, t=iteration: _advance(block, y.value, t)).cache()  # type: ignore[misc]
+        if iteration % 10 == 9 and spark.sparkContext.getCheckpointDir():
+            state.checkpoint()
         gradient = sum(state.map(lambda block: block[-1]).collect())
         previous.unpersist()
         gradient[:, :-2] -= _PENALTY * vectors[:, :-2]

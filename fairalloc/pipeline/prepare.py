@@ -16,6 +16,7 @@ from fairalloc.expertise.frames import Learned
 from fairalloc.expertise.given import read_given
 from fairalloc.expertise.learn import learn
 from fairalloc.inputs.read import Inputs, read_inputs
+from fairalloc.pipeline.checkpoints import checkpoints
 from fairalloc.pipeline.clusters import cluster
 from fairalloc.pipeline.progress import Progress
 from fairalloc.pipeline.promises import promise_for
@@ -93,9 +94,10 @@ def prepare(logs: Logs, settings: Settings, progress: Progress, caches: ExitStac
             if settings.expertise.path:
                 learned = read_given(inputs, logs.events, settings.expertise, seed)
             else:
-                learned = learn(
-                    inputs, logs.events, settings.expertise, allocation.max_products, seed
-                )
+                with checkpoints(logs.events.sparkSession, settings.output.path):
+                    learned = learn(
+                        inputs, logs.events, settings.expertise, allocation.max_products, seed
+                    )
             _cached(learned.profiles, caches).count()
         with progress.stage("cluster"):
             clustering = cluster(learned, settings.clusters, seed)

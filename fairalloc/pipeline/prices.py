@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from fairalloc.allocation.algorithms import DEFAULT_EFFORT
 from fairalloc.allocation.bounds import Limits
-from fairalloc.allocation.dual import demand
+from fairalloc.allocation.dual import STAKES, demand
 from fairalloc.allocation.market import anchored, trade
 from fairalloc.allocation.problem import Problem
 from fairalloc.allocation.quotas import Wishes
@@ -85,7 +85,7 @@ def survey(
 
     def respond(group: pa.Table) -> pa.Table:
         group, profiles = in_order(group)
-        value, wishes = 0.0, np.zeros((3, len(prices)))
+        value, wishes = 0.0, np.zeros((len(STAKES) + 1, len(prices)))
         for start in range(0, len(group), step):
             utility = stock.value.utility(
                 profiles.take(np.arange(start, min(start + step, len(group))))
@@ -93,11 +93,12 @@ def survey(
             lengths = np.minimum([settings.min_products, settings.max_products], len(prices))
             found = demand(utility, *lengths[:, None].repeat(len(utility), 1), prices, _TOLERANCE)
             value += found.values.sum()
-            wishes += found[1:]
+            wishes[:-1] += found.counts
+            wishes[-1] += found.affinity
         packed = as_lists(wishes.astype(np.float32).reshape(1, -1))
         return pa.table({"shard": group["shard"][:1], "value": [value], "wishes": packed})
 
     schema = "shard int, value double, wishes array<float>"
     table = resellers.groupBy("slot").applyInArrow(respond, schema).toArrow().sort_by("shard")
-    wishes = flatten(table["wishes"])[1].reshape(len(table), 3, -1).transpose(1, 0, 2)
-    return Survey(prices, Wishes(*wishes), table["value"].to_numpy())
+    wishes = flatten(table["wishes"])[1].reshape(len(table), -1, len(prices))
+    return Survey(prices, Wishes(wishes[:, :-1], wishes[:, -1]), table["value"].to_numpy())

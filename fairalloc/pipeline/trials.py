@@ -68,4 +68,6 @@ def _bought(inputs: Inputs, horizon_days: int) -> DataFrame:
     later = inputs.later.where(F.col("day") < day_number(inputs.date) + horizon_days)
     revenue = pa.Table.from_pandas(inputs.products[["product_id", "revenue"]], preserve_index=False)
     pairs = later.select("reseller_id", "product_id").distinct()
-    return pairs.join(F.broadcast(later.sparkSession.createDataFrame(revenue)), "product_id", "inner")
+    return pairs.join(
+        F.broadcast(later.sparkSession.createDataFrame(revenue)), "product_id", "inner"
+    )

@@ -43,7 +43,9 @@ def compute_figures(run: Run) -> Figures:
     """Read the small tables, two columns of the resellers, and the entries in one pass."""
     metrics, products = run.metrics, run.products
     by_category = bool(products["category"].notna().any())
-    labels = products["category"] if by_category else products["name"].fillna(products["product_id"])
+    labels = (
+        products["category"] if by_category else products["name"].fillna(products["product_id"])
+    )
     groups, names = pd.factorize(labels.fillna("(none)"), sort=True)
     clusters = metrics.dropna(subset="cluster_id").astype({"cluster_id": int})
     earned, sales, favourites = _sum_entries(run, groups, clusters["cluster_id"].max() + 1)

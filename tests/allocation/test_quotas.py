@@ -21,7 +21,7 @@ def test_quotas_add_up_and_leave_every_shard_feasible():
             continue
         tried += 1
         counts = rng.random((len(sizes), n)) ** 3 * sizes[:, None]
-        wishes = Wishes(counts, counts * rng.random(counts.shape), counts * (counts > 0.2))
+        wishes = Wishes(np.stack([counts * rng.random(counts.shape), counts], 1), counts.round())
         lows, highs = split_bounds(sizes, high, floors, ceilings, rng.normal(size=n), wishes, rng)
         assert (lows.sum(axis=0) == floors).all()
         assert (highs.sum(axis=0) == np.minimum(ceilings, m)).all()
@@ -30,15 +30,15 @@ def test_quotas_add_up_and_leave_every_shard_feasible():
     assert tried > 200
 
 
-def test_a_product_goes_to_the_shard_that_earns_from_it():
-    earning = np.array([[10.0, 0], [0, 10]])
+def test_a_product_goes_to_the_shard_with_most_at_stake():
+    counts = np.array([[[10.0, 0], [10, 10]], [[0, 10], [10, 10]]])
     floors, _ = split_bounds(
         np.array([10, 10]),
         1,
         np.array([8, 8]),
         np.array([20, 20]),
         np.zeros(2),
-        Wishes(earning, earning, np.ones((2, 2))),
+        Wishes(counts, np.ones((2, 2))),
         np.random.default_rng(0),
     )
     assert floors.tolist() == [[8, 0], [0, 8]]

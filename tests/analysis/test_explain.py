@@ -47,7 +47,10 @@ def test_a_resellers_story_follows_from_the_parquet(published):
 
 
 def test_a_products_story_follows_from_the_parquet(published):
-    ranks, lists = utilities(published).rank(axis=1, ascending=False), table(published, "allocations")
+    ranks, lists = (
+        utilities(published).rank(axis=1, ascending=False),
+        table(published, "allocations"),
+    )
     earned, stored = lists.groupby("product_id").utility.sum(), load_run(published)
     for name in earned.index[::7]:
         story, held = explain.explain_product(stored, name), lists[lists.product_id == name]
@@ -60,8 +63,12 @@ def test_a_products_story_follows_from_the_parquet(published):
 
 @pytest.mark.parametrize("flag", ["--reseller=007", "--product=0042"])
 def test_explain_prints_names_safely_and_loads_no_spark(published, flag):
-    code = "import sys, fairalloc.cli as c; c.main(); assert not {'pyspark', 'numba'} & {*sys.modules}"
-    printed = subprocess.check_output([sys.executable, "-c", code, "explain", published, flag], text=True)
+    code = (
+        "import sys, fairalloc.cli as c; c.main(); assert not {'pyspark', 'numba'} & {*sys.modules}"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, "explain", published, flag], text=True
+    )
     assert "@<script>" in printed and "\x1b" not in printed and "floor" in printed
 
 

@@ -31,7 +31,9 @@ def exported(capsysbinary, *arguments):
 
 
 @pytest.mark.parametrize("rows", [1, 5, 65_536])
-def test_each_reseller_gets_one_line_however_rows_are_batched(tmp_path, capsysbinary, monkeypatch, rows):
+def test_each_reseller_gets_one_line_however_rows_are_batched(
+    tmp_path, capsysbinary, monkeypatch, rows
+):
     small.publish(tmp_path)
     monkeypatch.setattr(Run, "batches", partialmethod(Run.batches, rows=rows))
     lines = map(json.loads, exported(capsysbinary, tmp_path, "--format", "jsonl").splitlines())
@@ -75,7 +77,9 @@ def test_a_refused_export_keeps_the_old_file(published, tmp_path, capsys, flags)
 def test_the_serving_example_follows_the_pointer(published, tmp_path):
     out = shutil.copytree(published, tmp_path / "out")
     command = [sys.executable, Path(__file__).parents[2] / "examples" / "serve.py", out]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as server:
 
         def ask(name):
             print(name, file=server.stdin, flush=True)

@@ -20,7 +20,8 @@ ROOT = Path(__file__).resolve().parents[2]
 # The executors' Python. A file in the place of each cache folder stops even root from writing.
 PYTHON = """#!/bin/sh
 for package in environment/lib/*/site-packages/fairalloc/*/__init__.py; do
-    [ -f "${package%/*}/__pycache__" ] || { rm -rf "${package%/*}/__pycache__"; : >"${package%/*}/__pycache__"; }
+    cache=${package%/*}/__pycache__
+    [ -f "$cache" ] || { rm -rf "$cache"; : >"$cache"; }
 done
 unset NUMBA_CACHE_DIR
 HOME=/dev/null XDG_CACHE_HOME=/dev/null exec environment/bin/python "$@"
@@ -38,15 +39,25 @@ def _without_checkout():
     script = f'mount -t tmpfs none {shlex.quote(str(ROOT))} && exec "$@"'
     prefix = ["unshare", "--mount", "--map-root-user", "sh", "-c", script, "sh"]
     # The packaged Java lies in the checkout. Without the cover, fairalloc is still not on the path.
-    works = shutil.which("unshare") and shutil.which("java") and ROOT not in Path(sys.base_prefix).parents
-    return prefix if works and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0 else []
+    works = (
+        shutil.which("unshare")
+        and shutil.which("java")
+        and ROOT not in Path(sys.base_prefix).parents
+    )
+    return (
+        prefix
+        if works and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0
+        else []
+    )
 
 
 class Cluster:
     def __init__(self, folder):
         ensure_java()
         self.folder, self.processes = folder, []
-        self.home = shutil.copytree(Path(pyspark.__file__).parent, folder / "spark", copy_function=_link)
+        self.home = shutil.copytree(
+            Path(pyspark.__file__).parent, folder / "spark", copy_function=_link
+        )
         self.python = folder / "python"
         self.python.write_text(PYTHON)
         self.python.chmod(0o755)

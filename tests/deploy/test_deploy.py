@@ -41,7 +41,7 @@ def test_a_cluster_that_loses_an_executor_gives_the_lists_of_local_mode(
     for option in (
         f"pyspark.python={cluster.python}",
         f"pyspark.driver.python={sys.executable}",
-        "executor.extraJavaOptions=-XX:TieredStopAtLevel=1",
+        "executor.extraJavaOptions=-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m",
         "sql.shuffle.partitions=2",
         "locality.wait=0",
         "ui.enabled=false",

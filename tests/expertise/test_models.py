@@ -23,14 +23,19 @@ def test_scoring_equals_the_formula_in_any_batch(link, resellers, products, rank
     extra = rng.normal(size=(resellers, products)) * (rng.random((resellers, products)) < 0.1)
     rows, columns = np.nonzero(extra)
     starts = np.searchsorted(rows, np.arange(resellers + 1))
-    profiles, model = Profiles(left, starts, columns, extra[rows, columns]), ProductModel(right, link)
+    profiles, model = (
+        Profiles(left, starts, columns, extra[rows, columns]),
+        ProductModel(right, link),
+    )
     scores = left.astype(float) @ right.T + extra
     expected = expit(scores) if link == "sigmoid" else scores.clip(0, 1)
     tolerance = {"rtol": 1e-4, "atol": 0 if link == "sigmoid" else 1e-5}
     found = model.expertise(profiles)
     np.testing.assert_allclose(found, expected, **tolerance)
     pairs = np.nonzero(np.ones_like(extra))
-    np.testing.assert_allclose(model.pair_expertise(profiles, *pairs), expected.ravel(), **tolerance)
+    np.testing.assert_allclose(
+        model.pair_expertise(profiles, *pairs), expected.ravel(), **tolerance
+    )
     some = rng.permutation(resellers)[: resellers // 2 + 1]
     assert (model.expertise(profiles.take(some)) == found[some]).all()
 

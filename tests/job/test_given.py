@@ -11,7 +11,9 @@ from tests.job.shop import cli, run
 @pytest.fixture
 def ids(shop):
     resellers = pd.read_parquet(shop.with_name("resellers.parquet"))["reseller"]
-    return list(resellers[1:]), sorted(pd.read_parquet(shop.with_name("catalog.parquet"))["product"])
+    return list(resellers[1:]), sorted(
+        pd.read_parquet(shop.with_name("catalog.parquet"))["product"]
+    )
 
 
 def test_pairs_are_used_as_given(spark, shop, ids, tmp_path):

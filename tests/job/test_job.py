@@ -14,7 +14,9 @@ FLOOR = 28  # 0.7 × 6 × 400 ÷ 60
 
 def test_everyone_gets_a_list_and_every_product_its_floor(published, shop):
     lists, products = table(published, "allocations"), table(published, "products")
-    assert set(lists.reseller_id) == set(pd.read_parquet(shop.with_name("resellers.parquet")).reseller)
+    assert set(lists.reseller_id) == set(
+        pd.read_parquet(shop.with_name("resellers.parquet")).reseller
+    )
     assert len(products) == SIZE.products
     check_lists(lists, products.product_id, (6, 6), FLOOR, products.max_resellers.fillna(np.inf))
     assert (products.resellers == CEILING).any()
@@ -61,7 +63,9 @@ def test_the_run_records_its_back_test_and_elbow(published):
     assert manifest["warnings"] == []
 
 
-def test_cluster_scope_keeps_each_clusters_own_floor_across_shards(spark, shop, tmp_path, monkeypatch):
+def test_cluster_scope_keeps_each_clusters_own_floor_across_shards(
+    spark, shop, tmp_path, monkeypatch
+):
     monkeypatch.setattr("fairalloc.pipeline.shards._MAX_RESELLERS", 100)
     overrides = "allocation.scope=cluster", "allocation.max_products=8", "allocation.algorithm=seal"
     assert run(shop, tmp_path, *overrides) == 0
