@@ -16,8 +16,8 @@ from fairalloc.expertise.settings import Expertise
 from fairalloc.jit import kernel
 
 _ITERATIONS = 20
-_RATE = 0.3
-_PENALTY = 30.0
+_RATE = 0.15
+_PENALTY = 50.0
 _SAMPLED_PRODUCTS = 200
 _FOLD_IN_STEPS = 15
 _STEPS_BETWEEN = 2

@@ -31,10 +31,9 @@ def read_utilities(
         Role("product", "id", columns["product"]),
         Role("utility", "number", columns["utility"]),
     )
-    request = Request("", source, roles)
     if source.path.lower().endswith(".npy"):
         matrix = _from_numpy(source.path)
-    elif any(columns.values()) or (header is None and row_ids is None and _names_pairs(request)):
+    elif any(columns.values()) or (header is None and row_ids is None and _names_pairs(source)):
         matrix = _from_pairs(read_local_table(source, roles), source.path)
     else:
         matrix = read_local_matrix(source, header, row_ids)
@@ -48,7 +47,9 @@ def read_utilities(
     return matrix
 
 
-def _names_pairs(request: Request) -> bool:
+def _names_pairs(source: Source) -> bool:
+    roles = (Role(name, "text", optional=True) for name in ("reseller", "product", "utility"))
+    request = Request("", source, tuple(roles))
     files = local_files(request)
     with contextlib.suppress(InputError):  # then the matrix reader says what is wrong
         found = request.match(list(first_rows(files, request)))

@@ -1,6 +1,7 @@
 """Allocate every shard in ``groupBy().applyInPandas``."""
 
 import functools
+import gc
 import itertools
 import math
 import time
@@ -89,6 +90,7 @@ def _warm_up(algorithm: str) -> None:
     settings = sections.Allocation.model_validate({"min_products": 2})
     limits = task_limits(settings, 4, np.full(3, 2), np.full(3, 3))
     algorithms.load(algorithm)(Problem(utility, limits))
+    gc.freeze()  # Spark collects after every task, and would walk all of Numba each time
 
 
 def _allocate(

@@ -122,5 +122,6 @@ def test_a_tiny_log_goes_from_init_to_a_run(spark, tmp_path, monkeypatch, rows):
     (tmp_path / "log.csv").write_text("\n".join(["customer,sku,date,price", *rows]))
     assert cli("init", tmp_path / "log.csv") == 0
     assert cli("run", "--config", "fairalloc.toml") == 0
-    assert len(table("out", "allocations")) == len(rows) ** 2
-    assert [w for w in manifest_of("out")["warnings"] if "not a probability" not in w] == []
+    assert list(table("out", "allocations").product_id) == ["x", "y"][: len(rows)]
+    assert "not a probability" in manifest_of("out")["warnings"][0]
+    assert cli("report", "out") == 0
