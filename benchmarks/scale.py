@@ -18,12 +18,11 @@ SIZES = {
     "tenfold": replace(PAPER, resellers=10 * PAPER.resellers, purchases=10 * PAPER.purchases),
     "supermarket": replace(PAPER, resellers=10_000, products=68_000),
 }
-#: The marketplace, the algorithm and k. Of two clusters, one holds at least half.
+#: The marketplace, the algorithm and k.
 JOBS = {
     "seal": ("paper", "seal", 53),
     "greedy_nash": ("paper", "greedy_nash", 53),
     "nash_refine": ("paper", "nash_refine", 53),
-    "half_in_one": ("paper", "nash_refine", 2),
     "supermarket": ("supermarket", "nash_refine", 8),
     "tenfold": ("tenfold", "seal", 53),
 }

@@ -34,7 +34,7 @@ def watch(command: Sequence[str | Path], log: Path) -> Usage:
                 for member in [process, *process.children(recursive=True)]:
                     with contextlib.suppress(psutil.Error):
                         total += (resident := member.memory_info().rss)
-                        if any(word.endswith(".daemon") for word in member.cmdline()):
+                        if {"pyspark.daemon", "fairalloc.daemon"} & set(member.cmdline()):
                             worker = max(worker, resident, _high_water(member.pid))
             tree = max(tree, total)
             with contextlib.suppress(psutil.TimeoutExpired):

@@ -34,7 +34,7 @@ class Settings(Section):
     clicks: Clicks | None = None
     resellers: Resellers | None = None
     catalog: Catalog | None = None
-    expertise: Expertise = Expertise()
+    expertise: Expertise = Expertise.model_validate({})
     clusters: Clusters = Clusters()
     allocation: Allocation = Allocation.model_validate({})
     output: Output
@@ -83,7 +83,7 @@ def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in table.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key}.")

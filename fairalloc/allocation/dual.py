@@ -61,7 +61,7 @@ def demand(
     """Find each row's best list, with a weight within `tolerance` of its best."""
     resellers, products = utility.shape
     result = Demand(np.empty(resellers), np.zeros((len(STAKES), products)), np.zeros(products))
-    typical = utility.mean(axis=1, dtype=np.float64) * max_products
+    typical = utility.max(axis=1).astype(np.float64) * np.sqrt(max_products)
     _respond(utility, min_products, max_products, prices, typical, tolerance, result)
     return result._replace(values=result.values + _ROUNDING)
 

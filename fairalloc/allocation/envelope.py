@@ -16,7 +16,7 @@ import numpy as np
 
 from fairalloc.jit import kernel, vector_kernel
 
-_BLOCK = 128
+_BLOCK = 1024
 _MAX_SCANS = 24
 _MAX_SPLITS = 3
 
@@ -35,13 +35,11 @@ def _worth(share: float) -> float:
 
 
 @vector_kernel
-def _any_above(
-    row: np.ndarray, weight: float, prices: np.ndarray, start: int, end: int, threshold: float
-) -> bool:
-    count = 0
-    for j in range(np.uint64(start), np.uint64(end)):
-        count += weight * row[j] + prices[j] >= threshold
-    return count > 0
+def _flag(
+    row: np.ndarray, weight: float, prices: np.ndarray, threshold: float, flags: np.ndarray
+) -> None:
+    for j in range(len(row)):
+        flags[j] = weight * row[j] + prices[j] >= threshold
 
 
 @kernel
@@ -54,20 +52,24 @@ def _select(
         threshold = min(threshold, _worth(weight * row[j]) + prices[j])
     threshold -= 1e-12 * (1 + abs(threshold))
     terms[:] = -np.inf
+    words = np.zeros(_BLOCK // 8, np.uint64)  # eight flags are tested at once
+    flags = words.view(np.uint8)
     for start in range(0, len(row), _BLOCK):
         end = min(start + _BLOCK, len(row))
-        if not _any_above(row, weight, prices, start, end, threshold):
-            continue
-        for j in range(start, end):
-            if weight * row[j] + prices[j] < threshold:
+        _flag(row[start:end], weight, prices[start:end], threshold, flags)
+        for word in range((end - start + 7) // 8):
+            if words[word] == 0:
                 continue
-            term, place = _worth(weight * row[j]) + prices[j], size - 1
-            if term > terms[place]:
-                while place > 0 and terms[place - 1] < term:
-                    terms[place], top[place] = terms[place - 1], top[place - 1]
-                    place -= 1
-                terms[place], top[place] = term, j
-                threshold = max(threshold, terms[size - 1])
+            for j in range(start + 8 * word, min(start + 8 * word + 8, end)):
+                if not flags[j - start]:
+                    continue
+                term, place = _worth(weight * row[j]) + prices[j], size - 1
+                if term > terms[place]:
+                    while place > 0 and terms[place - 1] < term:
+                        terms[place], top[place] = terms[place - 1], top[place - 1]
+                        place -= 1
+                    terms[place], top[place] = term, j
+                    threshold = max(threshold, terms[size - 1])
 
 
 @kernel

@@ -15,7 +15,7 @@ def favourites(utility: np.ndarray, length: int) -> np.ndarray:
 
 
 @vector_kernel
-def _count_above(row: np.ndarray, start: int, end: int, threshold: float) -> int:
+def _count_above(row: np.ndarray, start: int, end: int, threshold: float) -> np.int32:
     count = np.int32(0)
     for j in range(np.uint64(start), np.uint64(end)):
         count = np.int32(count + (row[j] > threshold))

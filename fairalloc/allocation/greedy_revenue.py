@@ -48,7 +48,7 @@ def _take_pairs(utility: np.ndarray, limits: Limits, lists: Lists) -> None:
     above_lengths = max_resellers.sum() - min_products.sum()
     shortlists = np.full((len(utility), _SHORTLIST), -1, np.int32)
     cursor = np.full(len(utility), _SHORTLIST)
-    queue = [(-np.inf, i, -1) for i in range(len(utility))]
+    queue: list[tuple] = [(-np.inf, i, -1) for i in range(len(utility))]
     while queue:
         _, i, j = heapq.heappop(queue)
         caps = max_resellers if above_floors > 0 else min_resellers

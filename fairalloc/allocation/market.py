@@ -19,6 +19,8 @@ from fairalloc.jit import kernel
 # Stiffness is a strength times the product's share of a list, divided by its exposure.
 _FIRST, _SOFTEST, _LAST = 2.0, 0.1, 4.0
 _SEARCHING = 0.7
+# Then only the holders of products in excess trade, which spares them a blind repair.
+_MENDING = np.geomspace(_LAST, 8 * _LAST, 12)
 # A product's share is taken to be at least this much of a mean entry's.
 _BASE_SHARE = 0.25
 _LEEWAY = 0.1
@@ -65,14 +67,17 @@ def trade(
     base_share = _BASE_SHARE / max(1.0, limits.max_products.mean())
     shares = _mean_shares(utility, lists, least)
     prices, targets = anchored(-shares, limits), np.clip(lists.exposure, floors, ceilings)
-    history = []
-    for strength in np.append(searching, closing if settle else []):
+    history: list[np.ndarray] = []
+    strengths = np.concatenate([searching, closing, _MENDING]) if settle else searching
+    for sweep, strength in enumerate(strengths):
         shares = np.where(lists.exposure > 0, _mean_shares(utility, lists, least), shares)
         stiffness = strength * (shares + base_share) / np.maximum(targets, 1)
         # A free product may not swing far in one sweep either, or the level would overshoot.
         leeway = 1 + _LEEWAY * targets
         low, high = np.maximum(floors, targets - leeway), np.minimum(ceilings, targets + leeway)
         order, depths = rng.permutation(resellers), rng.uniform(-1, 1, resellers).clip(0)
+        if sweep >= len(searching) + len(closing):
+            order = order[_holds_any(lists, lists.exposure > targets + 0.5)[order]]
         tariff = _Tariff(prices, stiffness, low, high)
         changes = _sweep(utility, *limits[:2], lists, tariff, least, order, depths)
         prices, targets = _level(_Tariff(prices, stiffness, floors, ceilings), limits, lists)
@@ -89,6 +94,12 @@ def _schedule(sweeps: int) -> tuple[np.ndarray, np.ndarray]:
         np.geomspace(_FIRST, _SOFTEST, searching),
         np.geomspace(_SOFTEST, _LAST, sweeps - searching + 1)[1:],
     )
+
+
+def _holds_any(lists: Lists, products: np.ndarray) -> np.ndarray:
+    """Tell for each reseller whether it holds any of `products`, a mask."""
+    held = np.arange(lists.items.shape[1]) < lists.length[:, None]
+    return (products[lists.items] & held).any(axis=1)
 
 
 def anchored(prices: np.ndarray, limits: Limits) -> np.ndarray:
@@ -189,9 +200,9 @@ def _sweep(
         rest = max(total - largest, total * 1e-4)
         weight = (total / rest) ** depths[i] / total
         find_candidates(row, np.float32(weight), offers, best, found)
-        for j in found:
-            members[size] = j
-            size += j != NOTHING
+        for lane in range(LANES):
+            members[size] = found[lane]
+            size += found[lane] != NOTHING
         for k in range(size):
             j = members[k]
             values[k] = 0.0 if j == NOTHING else row[j]

@@ -96,4 +96,5 @@ class NashProgramme:
         if not solver.getSolution().value_valid or solver.getInfo().primal_solution_status != 2:
             return None, math.inf
         chosen = np.array([[pair.varValue > 0.5 for pair in line] for line in self._pairs])
-        return from_pairs(*np.nonzero(chosen)), -solver.getInfo().mip_dual_bound
+        resellers, products = np.nonzero(chosen)
+        return from_pairs(resellers, products), -solver.getInfo().mip_dual_bound

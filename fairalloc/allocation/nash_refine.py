@@ -41,7 +41,7 @@ def _enforce_ceilings(problem: Problem, lists: Lists) -> None:
     values = problem.utility[resellers, products].astype(np.float64)
     shares = values / np.maximum(np.bincount(resellers, values)[resellers], 1e-300)
     excess = lists.exposure - problem.limits.max_resellers
-    for product in np.flatnonzero(excess > 0):
+    for product in np.flatnonzero(excess > 0).tolist():
         pairs = np.flatnonzero(products == product)
         for pair in pairs[np.argsort(shares[pairs], kind="stable")[: excess[product]]]:
             remove(problem.utility, lists, resellers[pair], product)

@@ -28,7 +28,9 @@ def stock_shelves(utility: np.ndarray, limits: Limits, lists: Lists) -> Shelves:
     """Return the products on offer, given what `lists` already hold."""
     bits = utility.view(np.int32 if utility.dtype == np.float32 else np.int64)
     room = np.stack([lists.exposure < limits.min_resellers, lists.exposure < limits.max_resellers])
-    return Shelves(bits, room.astype(bits.dtype) * np.iinfo(bits.dtype).max, room.sum(axis=1))
+    return Shelves(
+        bits, room.astype(bits.dtype) * (2 ** (8 * bits.itemsize - 1) - 1), room.sum(axis=1)
+    )
 
 
 @kernel

@@ -54,7 +54,9 @@ def checked_utility(utility: ArrayLike) -> np.ndarray:
         matrix = np.asarray(utility)
         if matrix.dtype.kind not in "biufO":
             raise TypeError
-        matrix = np.require(matrix, np.float32 if matrix.dtype == np.float32 else np.float64, "CWE")
+        matrix = np.require(
+            matrix, np.float32 if matrix.dtype == np.float32 else float, ["C", "W", "E"]
+        )
     except (TypeError, ValueError):
         raise InputError("utility must be a dense matrix of real numbers.") from None
     if matrix.ndim != 2 or matrix.size == 0:

@@ -77,7 +77,7 @@ def _augment(utility: np.ndarray, limits: Limits, lists: Lists, from_product: bo
     step = -1 if from_product else 1
     (near_count, near_min, _), (far_count, _, far_max) = sides[::step]
     values = utility.T if from_product else utility
-    for start in np.flatnonzero(near_count < near_min):
+    for start in np.flatnonzero(near_count < near_min).tolist():
         preferred = np.argsort(-values[start], kind="stable")
         while near_count[start] < near_min[start]:
             near, far = pairs_of(lists)[::step]

@@ -58,7 +58,7 @@ def fit_als(
             seed=seed,
         )
         table = spark.createDataFrame(ratings).repartition(1).sortWithinPartitions("user", "item")
-        fitted = als.fit(table).itemFactors.toPandas()
+        fitted = als.fit(table).itemFactors.toArrow().to_pandas()
         factors[fitted["id"]] = np.stack(fitted["features"])
     return AlsFactors(factors, factors.T @ factors, settings.click_weight)
 

@@ -118,7 +118,7 @@ def product_features(
     slower sellers. `categories` has a number for each product, or -1.
     """
     factors, own = factorisation.products.copy(), trends.features.copy()
-    fitted = factors.any(axis=1)
+    fitted = np.count_nonzero(factors, axis=1) > 0
     if blended:  # a factor's length is popularity, which the trends tell better
         factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-9)
     for category in np.unique(categories[~fitted | ~trends.sold]):

@@ -80,7 +80,12 @@ def _from_pairs(
     pairs = table.join(product_numbers(inputs), "product_id", "inner")
     # Sums of decimals don't depend on their order.
     exact = F.sum(F.col("score").cast("decimal(28,18)")).cast("double")
-    sums = pairs.groupBy("product").agg(exact.alias("sum"), F.count("*").alias("rows")).toPandas()
+    sums = (
+        pairs.groupBy("product")
+        .agg(exact.alias("sum"), F.count("*").alias("rows"))
+        .toArrow()
+        .to_pandas()
+    )
     if sums.empty:
         raise InputError("expertise.path names no product that can be listed. Check its ids.")
     scored = (

@@ -6,9 +6,11 @@ less a penalty on the factors; c is 0 for a pair with no history.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from pyspark import RDD, Broadcast
 from pyspark.sql import SparkSession
 
 from fairalloc.expertise.history import History
@@ -58,7 +60,7 @@ def fit_logistic(
     evidence = history.evidence(settings.click_weight)
     resellers, width = len(history.keys), settings.factors + 2
     zeros = np.count_nonzero(history.sizes) * products - len(evidence)
-    scale = max(zeros, 1) / max(evidence.sum(), 1e-9)
+    scale = max(int(zeros), 1) / max(float(evidence.sum()), 1e-9)
     pairs = _pairs(history, scale, settings.click_weight)
     blocks = [
         (_part(pairs, start, end), *_start(end - start, width))
@@ -68,14 +70,14 @@ def fit_logistic(
     vectors = np.random.default_rng(seed).normal(0, 0.1, (products, width))
     vectors[:, -2:] = 1, 0
     squares = np.full_like(vectors, 1e-6)
-    state = spark.sparkContext.parallelize([(*block, None) for block in blocks], len(blocks))
+    state: RDD[tuple] = spark.sparkContext.parallelize(blocks, len(blocks))
     for iteration in range(settings.iterations or _ITERATIONS):
         shared = spark.sparkContext.broadcast(vectors)
         previous = state
-        state = state.map(lambda block, y=shared, t=iteration: _advance(block, y.value, t)).cache()  # type: ignore[misc]
+        state = state.map(partial(_advance, shared, iteration)).cache()
         if iteration % 10 == 9 and spark.sparkContext.getCheckpointDir():
             state.checkpoint()
-        gradient = sum(state.map(lambda block: block[-1]).collect())
+        gradient = np.sum(state.map(lambda block: block[-1]).collect(), axis=0)
         previous.unpersist()
         gradient[:, :-2] -= _PENALTY * vectors[:, :-2]
         _step(vectors, squares, gradient)
@@ -101,7 +103,8 @@ def _start(resellers: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     return vectors, np.full_like(vectors, 1e-6)
 
 
-def _advance(block: tuple, products: np.ndarray, iteration: int) -> tuple:
+def _advance(shared: "Broadcast[np.ndarray]", iteration: int, block: tuple) -> tuple:
+    products = shared.value
     pairs, vectors, squares = block[0], block[1].copy(), block[2].copy()
     first = iteration * (_STEPS_BETWEEN + 1)
     for step in range(first, first + _STEPS_BETWEEN):

@@ -68,7 +68,7 @@ def _from_numpy(path: str) -> pd.DataFrame:
         raise InputError(f"{path} holds no array of real numbers. Save one with numpy.save.")
     if values.ndim != 2 or not values.size:
         raise InputError(f"{path} has the shape {values.shape}. Save one resellers × products.")
-    _check_size(*values.shape, path)
+    _check_size(len(values), values.shape[1], path)
     return pd.DataFrame(np.array(values), *(np.arange(n).astype(str) for n in values.shape))
 
 

@@ -17,7 +17,7 @@ def checkpoints(spark: SparkSession, output_path: str) -> Iterator[None]:
     if context.getCheckpointDir() is not None:
         yield
         return
-    local = context.master.startswith("local")
+    local = str(context.master).startswith("local")
     storage = open_storage(tempfile.gettempdir() if local else output_path, spark)
     folder = f"_fairalloc-checkpoints-{secrets.token_hex(8)}"
     try:

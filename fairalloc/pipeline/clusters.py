@@ -33,9 +33,7 @@ class Clustering:
 
 def cluster(learned: Learned, settings: Clusters, seed: int) -> Clustering:
     """Cluster on the products whose expertise varies most, along their main directions."""
-    centres, elbow = None, {}
-    if settings.k != 1:
-        centres, elbow = _fit(learned, settings, seed)
+    centres, elbow = (None, {}) if settings.k == 1 else _fit(learned, settings, seed)
     shared = learned.profiles.sparkSession.sparkContext.broadcast(centres)
 
     def assign(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

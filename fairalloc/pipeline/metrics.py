@@ -76,6 +76,6 @@ def _reseller_side(lists: DataFrame) -> pd.DataFrame:
         F.size("utilities").alias("length"),
     )
     schema = ", ".join(f"{name} double" for name in names)
-    table = twice.groupBy("cluster_id").applyInPandas(summarise, schema).toPandas()
+    table = twice.groupBy("cluster_id").applyInPandas(summarise, schema).toArrow().to_pandas()
     table = table.astype(dict.fromkeys(["cluster_id", *_COUNTS], np.int64))
     return table.sort_values("cluster_id", ignore_index=True)

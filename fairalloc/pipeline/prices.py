@@ -91,7 +91,8 @@ def survey(
                 profiles.take(np.arange(start, min(start + step, len(group))))
             )
             lengths = np.minimum([settings.min_products, settings.max_products], len(prices))
-            found = demand(utility, *lengths[:, None].repeat(len(utility), 1), prices, _TOLERANCE)
+            shortest, longest = lengths[:, None].repeat(len(utility), 1)
+            found = demand(utility, shortest, longest, prices, _TOLERANCE)
             value += found.values.sum()
             wishes[:-1] += found.counts
             wishes[-1] += found.affinity

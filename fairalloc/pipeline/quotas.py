@@ -42,7 +42,7 @@ def set_quotas(
     """Price the products for the whole platform, and split each promise by those prices."""
     promises = _promises(shards, products, settings)
     platform = Promise(
-        sum(promise.floors for _, promise in promises),
+        np.sum([promise.floors for _, promise in promises], axis=0),
         np.minimum(sum(promise.ceilings for _, promise in promises), UNLIMITED),
         sum(promise.default_floor for _, promise in promises),
     )

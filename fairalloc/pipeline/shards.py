@@ -74,5 +74,11 @@ def _lookup(values: list[int], position: Column) -> Column:
 def _slots(spark: SparkSession, count: int) -> list[int]:
     """Return, for each of `count` partitions, a number that Spark hashes to it."""
     numbers = spark.range(0, 40 * count, 1, 1).select(F.col("id").cast("int"))
-    table = numbers.select("id", F.pmod(F.hash("id"), count).alias("partition")).toPandas()
-    return table.groupby("partition")["id"].min().reindex(range(count), fill_value=0).tolist()
+    table = numbers.select("id", F.pmod(F.hash("id"), count).alias("partition")).toArrow()
+    return (
+        table.to_pandas()
+        .groupby("partition")["id"]
+        .min()
+        .reindex(range(count), fill_value=0)
+        .tolist()
+    )

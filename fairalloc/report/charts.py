@@ -42,8 +42,9 @@ def lorenz_curves(noun: str, curves: Mapping[str, np.ndarray]) -> Axes:
     """Draw two Lorenz curves against the line of equality."""
     axes = _axes(f"Share of {noun}, lowest first", "Share of the total")
     axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="All equal")
-    for (label, values), colour in zip(curves.items(), (BLUE, ORANGE), strict=True):
-        axes.plot(*lorenz(values), color=colour, label=label)
+    (first, values), (second, others) = curves.items()
+    axes.plot(*lorenz(values), color=BLUE, linewidth=3, label=first)
+    axes.plot(*lorenz(others), color=ORANGE, linestyle="--", label=second)
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
     axes.legend(frameon=False, loc="upper left")

@@ -25,6 +25,9 @@ class Figures:
     clusters
         The other rows, largest first, with `sale_revenue` (what a sale earns on average) and
         `leaders` (the categories, or else products, that earn most).
+    costliest
+        The products with the highest `cost`: their price times the `reluctant` lists, which hold
+        them though they are no favourite.
     favourite_share
         The share of list entries that their reseller would hold without bounds on exposure.
     """
@@ -57,15 +60,17 @@ def compute_figures(run: Run) -> Figures:
         leaders=[list(names[leading[leading // len(names) == c] % len(names)]) for c in ids],
     )
     resellers = run.read("resellers", ["utility", "top_utility"])
-    guaranteed = products[(products["min_resellers"] > 0) & (products["price"] > 0)]
+    reluctant = products["resellers"] - favourites
+    costs = products.assign(reluctant=reluctant, cost=reluctant * products["price"])
+    guaranteed = costs[(costs["min_resellers"] > 0) & (costs["cost"] > 0)]
     return Figures(
         metrics[metrics["cluster_id"].isna()].to_dict("records")[0],
         clusters.sort_values("resellers", ascending=False, kind="stable"),
         resellers["utility"].to_numpy(),
         resellers["top_utility"].to_numpy(),
         products,
-        guaranteed.nlargest(_COSTLIEST, "price"),
-        favourites / run.manifest["totals"]["pairs"],
+        guaranteed.nlargest(_COSTLIEST, "cost"),
+        favourites.sum() / run.manifest["totals"]["pairs"],
         by_category,
     )
 
@@ -77,16 +82,19 @@ def lorenz(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return at / len(values), held[at] / held[-1] if held[-1] > 0 else at / len(values)
 
 
-def _sum_entries(run: Run, groups: np.ndarray, clusters: int) -> tuple[pd.Series, np.ndarray, int]:
-    """Sum utility by cluster × groups + group, expertise by cluster, and the favourites."""
+def _sum_entries(
+    run: Run, groups: np.ndarray, clusters: int
+) -> tuple[pd.Series, np.ndarray, np.ndarray]:
+    """Sum utility by cluster × groups + group, expertise by cluster, and favourites by product."""
     ids = run.read("products", ["product_id"])["product_id"].combine_chunks()
-    earned, sales, favourites = pd.Series(dtype=float), np.zeros(clusters), 0
+    earned, sales, favourites = pd.Series(dtype=float), np.zeros(clusters), np.zeros(len(ids), int)
     columns = ["cluster_id", "product_id", "expertise", "utility", "favourite"]
     for batch in run.batches("allocations", columns, rows=500_000):
         cluster = batch["cluster_id"].to_numpy().astype(np.int64)
-        cell = cluster * (groups.max() + 1) + groups[pc.index_in(batch["product_id"], ids)]
+        product = pc.index_in(batch["product_id"], ids).to_numpy()
+        cell = cluster * (groups.max() + 1) + groups[product]
         sums = pd.Series(batch["utility"].to_numpy()).groupby(cell).sum()
         earned = earned.add(sums, fill_value=0)
         sales += np.bincount(cluster, batch["expertise"].to_numpy(), clusters)
-        favourites += batch["favourite"].true_count
+        favourites += np.bincount(product[np.asarray(batch["favourite"])], minlength=len(ids))
     return earned.set_axis(earned.index.astype(np.int64)), sales, favourites

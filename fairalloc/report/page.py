@@ -2,6 +2,7 @@
 
 import base64
 import io
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -12,7 +13,7 @@ from fairalloc.report import charts
 from fairalloc.report.figures import compute_figures
 from fairalloc.runs.run import Run
 
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "fairalloc", "font.size": 10.5}
+_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fairalloc", "font.size": 10.5}
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("fairalloc.report", ""),
     autoescape=True,

@@ -22,6 +22,7 @@ def test_the_pages_figures_follow_from_the_parquet(published):
     utility = load_run(published).utility(lists.reseller_id.unique())
     top = np.sort(utility)[:, -6:].sum()
     ranks = utility.rank(axis=1, ascending=False).stack()
+    liked = ranks[zip(lists.reseller_id, lists.product_id, strict=True)].to_numpy() <= 6
     earlier = pd.read_parquet(min((published / "runs").iterdir()) / "allocations")
     bound = table(published, "metrics").upper_bound[0]
     expected = {
@@ -33,14 +34,15 @@ def test_the_pages_figures_follow_from_the_parquet(published):
         "revenue-share": lists.utility.sum() / top,
         "p10": lists.groupby("reseller_id").utility.sum().quantile(0.1),
         "at-floor": (lists.product_id.value_counts() == 28).sum(),
-        "favourites": (ranks[zip(lists.reseller_id, lists.product_id, strict=True)] <= 6).mean(),
+        "favourites": liked.mean(),
         "changed": 1 - len(lists.merge(earlier, on=["reseller_id", "product_id"])) / len(lists),
     }
     for name, value in expected.items():
         assert shown(page, name) == pytest.approx(value, rel=1e-3, abs=1e-3), name
     assert f"Products: Gini {gini(lists.groupby('product_id').utility.sum()):.3f}" in page
     costliest = re.search('id="costliest".*?<td class="text">([^<]*)', page, re.DOTALL)[1]
-    assert costliest == products.product_id[products.price.idxmax()]
+    reluctant = lists.product_id[~liked].value_counts()
+    assert costliest == (products.set_index("product_id").price * reluctant).idxmax()
 
 
 def test_the_clusters_figures_follow_from_the_parquet(published):
