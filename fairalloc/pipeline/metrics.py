@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -9,6 +10,7 @@ from fairalloc.allocation.metrics import gini, outside, reseller_metrics
 from fairalloc.pipeline.quotas import Quotas
 from fairalloc.pipeline.shards import Shards
 from fairalloc.pipeline.solve import Solution
+from fairalloc.pipeline.task import free_scratch
 
 _PLATFORM = -1
 _COUNTS = ("resellers", "zero_utility_resellers")
@@ -57,17 +59,15 @@ def _reseller_side(lists: DataFrame) -> pd.DataFrame:
     """Summarise in tasks, so that no figure of each reseller comes to the driver."""
     names = ["cluster_id", *reseller_metrics(np.ones(1), np.ones(1)), "top_revenue"]
 
-    def summarise(group: pd.DataFrame) -> pd.DataFrame:
+    def summarise(group: pa.Table) -> pa.Table:
+        free_scratch()  # the platform's group has a row for every reseller
         # Sorted, so that sums don't depend on the order of arrival.
         utility, length, top = (
             np.sort(group[name]) for name in ("utility", "length", "top_utility")
         )
-        values = [
-            group["cluster_id"].iloc[0],
-            *reseller_metrics(utility, length).values(),
-            top.sum(),
-        ]
-        return pd.DataFrame([values], columns=names, dtype=float)
+        cluster = group["cluster_id"][0].as_py()
+        values = [cluster, *reseller_metrics(utility, length).values(), top.sum()]
+        return pa.table([[float(value)] for value in values], names=names)
 
     twice = lists.select(
         F.explode(F.array("cluster_id", F.lit(_PLATFORM))).alias("cluster_id"),
@@ -76,6 +76,6 @@ def _reseller_side(lists: DataFrame) -> pd.DataFrame:
         F.size("utilities").alias("length"),
     )
     schema = ", ".join(f"{name} double" for name in names)
-    table = twice.groupBy("cluster_id").applyInPandas(summarise, schema).toArrow().to_pandas()
+    table = twice.groupBy("cluster_id").applyInArrow(summarise, schema).toArrow().to_pandas()
     table = table.astype(dict.fromkeys(["cluster_id", *_COUNTS], np.int64))
     return table.sort_values("cluster_id", ignore_index=True)

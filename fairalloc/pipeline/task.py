@@ -35,6 +35,11 @@ def _scratch(rows: int, columns: int) -> np.ndarray:
     return _held[0][: rows * columns].reshape(rows, columns)
 
 
+def free_scratch() -> None:
+    """Give the utilities' memory back, for a task that needs the room for something else."""
+    _held.clear()
+
+
 def in_order(table: pa.Table) -> tuple[pa.Table, Profiles]:
     """Sort a group by reseller, since rows arrive in any order, and read its profiles."""
     table = table.sort_by("reseller_id")

@@ -35,10 +35,10 @@ def test_a_product_goes_to_the_shard_with_most_at_stake():
     floors, _ = split_bounds(
         np.array([10, 10]),
         1,
-        np.array([8, 8]),
+        np.array([10, 10]),
         np.array([20, 20]),
         np.zeros(2),
         Wishes(counts, np.ones((2, 2))),
         np.random.default_rng(0),
     )
-    assert floors.tolist() == [[8, 0], [0, 8]]
+    assert floors.tolist() == [[10, 0], [0, 10]]
