@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fairalloc.analysis.ids import known_id, known_resellers
-from fairalloc.runs.run import Run
+from fairalloc.runs.run import Run, entries_of
 
 FAVOURITE = "a favourite"
 FLOOR = "for the product's floor"
@@ -98,9 +97,7 @@ def explain_product(run: Run, typed: str) -> ProductStory:
     """Read what explains one product's exposure."""
     products = run.products.set_index("product_id")
     name = known_id(run, "product", typed, products.index)
-    holders = pa.Table.from_batches(
-        batch.filter(pc.equal(batch["product_id"], name)) for batch in run.batches("allocations")
-    )
+    holders = entries_of(run, name)
     clusters = (
         holders.select(["cluster_id", "favourite", "utility"])
         .to_pandas()

@@ -27,6 +27,8 @@ from fairalloc.pipeline.shards import Shards, into_slots, part_of, parts_for
 from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
 
 _SAMPLED_RESELLERS = 36_000
+# Noise in the prices only shows near the optimum, where a larger sample repays its time.
+_SAMPLED_FOR = {"nash_refine": 110_000}
 _MIN_PARTS, _MAX_PARTS = 4, 32
 # In each reseller's log utility: what the bound may give away to save scans.
 _TOLERANCE = 1e-3
@@ -54,7 +56,8 @@ def find_prices(
     total = int(shards.sizes.sum())
     floors, ceilings = promise.floors, np.minimum(promise.ceilings, total)
     parts = parts_for(total, capacity)
-    used = min(parts, max(_MIN_PARTS, math.ceil(_SAMPLED_RESELLERS / capacity)), _MAX_PARTS)
+    sampled = _SAMPLED_FOR.get(settings.algorithm, _SAMPLED_RESELLERS)
+    used = min(parts, max(_MIN_PARTS, math.ceil(sampled / capacity)), _MAX_PARTS)
 
     def price(group: pa.Table) -> pa.Table:
         group, profiles = in_order(group)

@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -151,13 +152,15 @@ class Run:
         return [layout.within(self.folder, name) for name in names]
 
     @contextlib.contextmanager
-    def _parquet(self, path: str, columns: Sequence[str] | None) -> Iterator[pq.ParquetFile]:
+    def _parquet(
+        self, path: str, columns: Sequence[str] | None, encoded: Sequence[str] | None = None
+    ) -> Iterator[pq.ParquetFile]:
         address = self.source.describe(path)
         with plain_errors(self.source):
             try:
                 with self.source.open(path) as stream:
                     # Arrow's own threads must not call back into a Python file.
-                    file = pq.ParquetFile(stream, pre_buffer=False)
+                    file = pq.ParquetFile(stream, pre_buffer=False, read_dictionary=encoded)
                     if missing := set(columns or ()) - set(file.schema_arrow.names):
                         raise InputError(f"{address} has no column {', '.join(sorted(missing))}.")
                     yield file
@@ -176,6 +179,29 @@ def score(run: Run, rows: pa.Table) -> np.ndarray:
     pairs = np.repeat(np.arange(len(rows)), lengths), _flat(rows["history"], np.intp)
     np.add.at(scores, pairs, _flat(rows["adjustments"], np.float32))
     return _link(run.manifest["model"]["link"], scores)
+
+
+def entries_of(run: Run, product: str) -> pa.Table:
+    """Return a product's rows of ``allocations``, which may lie in any row group."""
+    names = "reseller_id", "product_id"
+
+    def scan(path: str) -> list[pa.Table]:
+        found = []
+        # Ids stay encoded until the few matching rows are known.
+        with run._parquet(path, names, names) as file:
+            for group in range(file.num_row_groups):
+                rows = file.read_row_group(group, use_threads=False)
+                ids = rows["product_id"].combine_chunks()
+                rows = rows.filter(pc.equal(ids.indices, ids.dictionary.index(product)))
+                for name in names:
+                    at = rows.schema.get_field_index(name)
+                    rows = rows.set_column(at, name, rows[name].cast(pa.string()))
+                found.append(rows)
+        return found
+
+    with ThreadPoolExecutor(4) as pool:
+        parts = [rows for found in pool.map(scan, run._files("allocations")) for rows in found]
+    return pa.concat_tables(parts, promote_options="permissive")
 
 
 def _as_ids(ids: Iterable[str]) -> list[str]:
