@@ -1,0 +1,55 @@
+"""A run that the job stored in format 1. Its files never change: every release must open them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fairalloc import load_run
+from tests.job.shop import cli, run
+
+STORED = Path(__file__).with_name("format1")
+
+
+@pytest.fixture
+def out(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "out")
+
+
+def test_its_tables_and_model_open_whole(out):
+    stored = load_run(out)
+    pointer = json.loads((out / "latest.json").read_text())
+    assert pointer["format_version"] == 1
+    for name in "allocations", "resellers", "products", "metrics":
+        written = pd.read_parquet(out / pointer["path"] / name)
+        found = getattr(stored, name)[written.columns]
+        pd.testing.assert_frame_equal(found, written, check_dtype=False)
+    lists = stored.allocations.set_index(["reseller_id", "product_id"])
+    assert len(lists) == 60 * 4
+    scored = stored.utility(stored.resellers.reseller_id).stack()
+    np.testing.assert_allclose(scored[lists.index], lists.utility, rtol=1e-4)
+
+
+def test_every_command_that_reads_a_run_takes_it(out, tmp_path, capsys):
+    assert cli("verify", out) == cli("runs", out) == 0
+    assert cli("explain", out, "--product", "P000003") == 0
+    capsys.readouterr()
+    assert cli("explain", out, "--reseller", "R0000007") == 0
+    listed = load_run(out).allocations.query("reseller_id == 'R0000007'").product_id
+    printed = capsys.readouterr().out
+    assert len(listed) == 4 and all(product in printed for product in listed)
+    assert cli("export", out, "--output", tmp_path / "lists.jsonl") == 0
+    assert len((tmp_path / "lists.jsonl").read_text().splitlines()) == 60
+    assert cli("report", out, "--output", tmp_path / "report.html") == 0
+    assert "All kept" in (tmp_path / "report.html").read_text()
+
+
+def test_a_new_run_follows_it_and_rolls_back_to_it(spark, shop, out):
+    earlier = load_run(out).manifest["run_id"]
+    assert run(shop, out, flags=["--force"]) == 0
+    assert load_run(out).manifest["change"]["previous_run_id"] == earlier
+    assert cli("rollback", out) == 0
+    assert load_run(out).manifest["run_id"] == earlier
