@@ -33,6 +33,8 @@ def watch(command: Sequence[str | Path], log: Path) -> Usage:
             with contextlib.suppress(psutil.Error):
                 for member in [process, *process.children(recursive=True)]:
                     with contextlib.suppress(psutil.Error):
+                        if _is_spawning(member):
+                            continue
                         total += (resident := member.memory_info().rss)
                         if {"pyspark.daemon", "fairalloc.daemon"} & set(member.cmdline()):
                             worker = max(worker, resident, _high_water(member.pid))
@@ -42,6 +44,12 @@ def watch(command: Sequence[str | Path], log: Path) -> Usage:
     if process.returncode:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{log.read_text()[-3000:]}")
     return Usage(time.monotonic() - start, tree / _GIGABYTE, worker / _GIGABYTE)
+
+
+def _is_spawning(process: psutil.Process) -> bool:
+    """Tell a JVM's child that is about to run another program, and still is the JVM's memory."""
+    parent = process.parent()
+    return parent is not None and process.exe().endswith("java") and process.exe() == parent.exe()
 
 
 def _high_water(pid: int) -> int:

@@ -5,6 +5,14 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep the tests that share a Spark session in one process."""
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("spark"))
+
+
 def _shared(name):
     if not (SHARED / name).is_dir():
         pytest.skip(f"the data set ../shared/data/{name} is absent")

@@ -12,7 +12,7 @@ import pytest
 
 from fairalloc.java import ensure_java
 from fairalloc.runs.run import load_run
-from tests.runs.inputs import write_inputs
+from tests.runs.inputs import SHORT_LIVED_JVM, write_inputs
 from tests.runs.small import folders, served
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -33,6 +33,7 @@ def airflow(tmp_path_factory):
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "PYSPARK_PYTHON": sys.executable,
         "SPARK_LOCAL_IP": "127.0.0.1",
+        "SPARK_SUBMIT_OPTS": SHORT_LIVED_JVM,
     }
 
     def run(program, *arguments):

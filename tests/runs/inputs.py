@@ -2,12 +2,19 @@
 
 from fairalloc.marketplace import Marketplace, write_marketplace
 
+# A job this small ends before the optimising compiler has paid for itself.
+SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -Xss8m"
+
 SETTINGS = """
 [purchases]
 path = '{folder}/purchases'
 
 [catalog]
 path = '{folder}/catalog'
+
+[expertise]
+factors = 4
+iterations = 1
 
 [clusters]
 k = 2

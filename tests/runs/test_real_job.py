@@ -17,16 +17,17 @@ from fairalloc.runs import history
 from fairalloc.runs.run import load_run
 from fairalloc.runs.storage import open_storage
 from fairalloc.runs.verify import verify_run
-from tests.runs.inputs import write_inputs
+from tests.runs.inputs import SHORT_LIVED_JVM, write_inputs
 from tests.runs.small import folders, served
 
 
 class Job:
     def __init__(self, config):
+        own = {k: v for k, v in os.environ.items() if not k.startswith("PYSPARK_GATEWAY")}
         self.process = psutil.Popen(
             [sys.executable, "-m", "tests.runs.job_driver", config],
             cwd=Path(__file__).parents[2],
-            env={k: v for k, v in os.environ.items() if not k.startswith("PYSPARK_GATEWAY")},
+            env=own | {"SPARK_SUBMIT_OPTS": SHORT_LIVED_JVM},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
