@@ -30,10 +30,11 @@ class File:
     @property
     def pattern(self) -> str:
         """The glob that matches only this file."""
-        return _escape(self.path)
+        return escape_glob(self.path)
 
 
-def _escape(path: str) -> str:
+def escape_glob(path: str) -> str:
+    """Return the glob that matches only `path`, since Spark reads every path as one."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
 
 
@@ -58,7 +59,7 @@ def list_files(spark: SparkSession, request: Request) -> list[File]:
     if not is_uri(path):
         path = pattern = os.path.expanduser(path)
         if not os.path.isabs(path):
-            pattern = os.path.normpath(os.path.join(_escape(os.getcwd()), path))
+            pattern = os.path.normpath(os.path.join(escape_glob(os.getcwd()), path))
         path, pattern = "file:" + os.path.abspath(path), "file:" + pattern
     with _reaching(f"{request.setting('path')} = {request.source.path}"):
         system, location = _hadoop(spark, path)

@@ -59,6 +59,10 @@ def run_job(
             change = previous and change_since(
                 storage, previous, solution.lists, platform.resellers
             )
+            if previous and not change:
+                manifest["warnings"].append(
+                    f"The lists of {previous.location} can't be read, so no change is reported."
+                )
         with progress.stage("write"):
             write_tables(draft, platform, quotas, solution, metrics)
         with progress.stage("verify and publish"):

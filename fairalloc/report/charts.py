@@ -29,7 +29,7 @@ def dress(axes: Axes, x_label: str, y_label: str) -> Axes:
 def _axes(x_label: str, y_label: str) -> Axes:
     # Fixed margins, since fitting them would draw every chart twice.
     figure = Figure((4.6, 3.3))
-    return dress(figure.add_axes((0.19, 0.15, 0.77, 0.81)), x_label, y_label)
+    return dress(figure.add_axes((0.22, 0.15, 0.74, 0.81)), x_label, y_label)
 
 
 def _plain_log(axis: Axis, decades: float) -> None:
@@ -86,6 +86,8 @@ def exposure(products: pd.DataFrame) -> Axes:
         axes.set_ylim(0, 2 * ordered["resellers"].max())
     else:
         axes.set_ylim(0, 1.4 * max(1, ordered["resellers"].max()))
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.legend(frameon=False, loc="upper right")
     return axes
 
@@ -94,6 +96,10 @@ def by_cluster(values: pd.Series, label: str) -> Axes:
     """Draw a bar for each cluster; `values` is indexed by cluster."""
     axes = _axes("Cluster", label)
     axes.bar(values.index, values.fillna(0), color=BLUE)
+    if values.max() > 20 * values.median() > 0:
+        axes.set(yscale="log", ylabel=f"{label} (log scale)")
+        axes.set_ylim(bottom=values[values > 0].min() / 2)
+        _plain_log(axes.yaxis, 3)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return axes
 

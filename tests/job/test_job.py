@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -108,12 +109,15 @@ def test_broken_bounds_are_never_published(spark, shop, tmp_path, capsys):
 
 def test_a_sharp_fall_needs_force(published, shop, tmp_path, capsys):
     out = shutil.copytree(published, tmp_path / "out")
+    [lists] = Path(load_run(out).location).glob("allocations/*.parquet")
+    lists.write_bytes(bytes(lists.stat().st_size))  # damage that must not stop the next run
     pd.read_parquet(shop.with_name("catalog.parquet"))[:30].to_csv(tmp_path / "half.csv")
     half = f"catalog.path={tmp_path}/half.csv", "allocation.exposure_share=0.2"
     assert run(shop, out, *half) == 2
     assert "products fell by 50.0%" in capsys.readouterr().err
     assert run(shop, out, *half, flags=["--force"]) == 0
-    assert "Overridden by --force" in json.dumps(manifest_of(out)["warnings"])
+    warnings = json.dumps(manifest_of(out)["warnings"])
+    assert "Overridden by --force" in warnings and "no change is reported" in warnings
 
 
 @pytest.mark.parametrize("rows", [["a,x,2024-01-01,2"], ["a,x,2024-01-01,2", "b,y,2024-01-09,3"]])

@@ -16,7 +16,7 @@ STORED = Path(__file__).with_name("format1")
 
 @pytest.fixture
 def out(tmp_path):
-    return shutil.copytree(STORED, tmp_path / "out")
+    return shutil.copytree(STORED, tmp_path / "out [1] {a,b}")  # no glob, whatever Spark thinks
 
 
 def test_its_tables_and_model_open_whole(out):
