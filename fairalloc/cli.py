@@ -1,6 +1,7 @@
 """The ``fairalloc`` command."""
 
 import argparse
+import io
 import os
 import sys
 import traceback
@@ -41,6 +42,8 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand and return its exit status."""
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments.handler(arguments)
     except FairallocError as error:

@@ -9,6 +9,7 @@ from fairalloc.expertise.trends import Trends
 #: Fewer purchases than this say too little about the weights.
 MIN_PURCHASES = 30
 _PER_STRATUM = 120_000
+_PENALTY = 5.0
 
 
 def calibrate(
@@ -47,7 +48,10 @@ def calibrate(
     centre, spread = table.mean(axis=0), np.maximum(table.std(axis=0), 1e-6)
     table -= centre
     table /= spread
-    regression = LogisticRegression(C=0.2, solver="newton-cholesky", tol=1e-9, warm_start=True)
+    regression = LogisticRegression(solver="newton-cholesky", tol=1e-9, warm_start=True)
+    # scikit-learn 1.10 replaces C with its inverse.
+    named_alpha = "alpha" in regression.get_params()
+    regression.set_params(**{"alpha": _PENALTY} if named_alpha else {"C": 1 / _PENALTY})
     rate = len(positive) / weights.sum()
     regression.coef_ = np.zeros((1, table.shape[1]))
     regression.intercept_ = np.log([rate / (1 - rate)])
