@@ -13,7 +13,8 @@ find_python() {
 
 # install_into FOLDER ARGUMENTS...: install just what is named, as the pins are complete.
 # uv takes seconds where pip takes minutes, but only pip knows a mirror named in pip.conf.
-install_into() {
+# A subshell, so that its variables don't overwrite the caller's.
+install_into() (
     folder=$1
     shift
     pip="$folder/bin/python -m pip install --quiet --disable-pip-version-check --no-deps"
@@ -23,7 +24,7 @@ install_into() {
         return
     fi
     $pip "$@"
-}
+)
 
 # make_environment FOLDER PINS: make a virtual environment, unless it has these pins already.
 make_environment() {
