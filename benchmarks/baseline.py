@@ -5,7 +5,7 @@ import sys
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import functions as F
 
-from fairalloc.spark import spark_session
+from fairalloc.engine.session import spark_session
 
 
 def recommend(purchases: str, output: str) -> None:

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fairalloc import Allocation, Bounds, allocate
+from fairalloc.allocation.algorithms.tfrom import tfrom
 from fairalloc.allocation.bounds import expand, floor_for_share
 from fairalloc.allocation.metrics import measure
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.tfrom import tfrom
-from fairalloc.report.charts import dress
-from fairalloc.report.figures import compute_figures
+from fairalloc.analysis.report.charts import dress
+from fairalloc.analysis.report.figures import compute_figures
 from fairalloc.runs.run import Run
 
 _LENGTH = 15

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fairalloc import Bounds, InfeasibleError, allocate
 from fairalloc.allocation.bounds import expand, floor_for_share
 from fairalloc.allocation.metrics import measure
-from fairalloc.report.charts import dress
+from fairalloc.analysis.report.charts import dress
 
 _SIZE = 100
 _HEURISTICS = ["seal", "greedy_nash", "nash_refine"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.watch import ROOT, Usage, watch
-from fairalloc.marketplace import Marketplace, write_marketplace
+from fairalloc.cli.marketplace import Marketplace, write_marketplace
 from fairalloc.runs.run import load_run
 
 PAPER = Marketplace(531_933, 13_178, 951_664, clicks=0, categories=703, newcomers=0)

@@ -36,7 +36,7 @@ def watch(command: Sequence[str | Path], log: Path) -> Usage:
                         if _is_spawning(member):
                             continue
                         total += (resident := member.memory_info().rss)
-                        if {"pyspark.daemon", "fairalloc.daemon"} & set(member.cmdline()):
+                        if {"pyspark.daemon", "fairalloc.engine.daemon"} & set(member.cmdline()):
                             worker = max(worker, resident, _high_water(member.pid))
             tree = max(tree, total)
             with contextlib.suppress(psutil.TimeoutExpired):

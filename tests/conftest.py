@@ -31,7 +31,7 @@ def utilities():
 
 @pytest.fixture(scope="session")
 def spark():
-    from fairalloc.spark import start_spark
+    from fairalloc.engine.session import start_spark
 
     session = start_spark({"spark.master": "local[2]", "spark.sql.shuffle.partitions": "2"})
     yield session

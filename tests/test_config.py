@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from fairalloc import InputError
-from fairalloc.config import load_settings
+from fairalloc.settings.load import load_settings
 
 LEAST = '[purchases]\npath = "logs"\n[output]\npath = "out"\n'
 

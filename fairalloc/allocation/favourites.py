@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fairalloc.jit import kernel, vector_kernel
+from fairalloc.allocation.jit import kernel, vector_kernel
 
 _BLOCK = 64
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
-from fairalloc.jit import kernel
 
 
 class Lists(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.lists import Lists, add
-from fairalloc.jit import kernel
 
 _BLOCK = 512
 

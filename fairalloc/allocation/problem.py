@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fairalloc.allocation.algorithms import DEFAULT_EFFORT, DEFAULT_TIME_LIMIT
 from fairalloc.allocation.bounds import Limits
 from fairalloc.errors import InputError
+
+DEFAULT_EFFORT = 24
+DEFAULT_TIME_LIMIT = 30.0
 
 
 @dataclass(frozen=True, eq=False)

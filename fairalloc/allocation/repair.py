@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.lists import Lists, add, holds, pairs_of, remove
-from fairalloc.jit import kernel
 
 
 def repair(utility: np.ndarray, limits: Limits, lists: Lists) -> None:

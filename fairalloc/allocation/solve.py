@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fairalloc.allocation import algorithms
+from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
 from fairalloc.allocation.bounds import Bounds, Limits, expand
-from fairalloc.allocation.dual import log_bound
 from fairalloc.allocation.feasibility import check_feasible
-from fairalloc.allocation.nash_refine import refine_with_prices
+from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.problem import Allocation, Problem, checked_utility
 from fairalloc.errors import InputError
 

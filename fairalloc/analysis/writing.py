@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from fairalloc.engine.storage import temporary_name
 from fairalloc.errors import InputError
 from fairalloc.inputs.limits import MAX_SHEET_ROWS
-from fairalloc.runs.storage import temporary_name
 
 FORMATS = ("csv", "jsonl", "parquet", "xlsx")
 _SUFFIXES = {name: name for name in FORMATS} | {"json": "jsonl", "ndjson": "jsonl"}

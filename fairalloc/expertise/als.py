@@ -7,9 +7,9 @@ import pandas as pd
 from pyspark.ml.recommendation import ALS
 from pyspark.sql import SparkSession
 
+from fairalloc.allocation.jit import kernel
 from fairalloc.expertise.history import History
-from fairalloc.expertise.settings import Expertise
-from fairalloc.jit import kernel
+from fairalloc.settings.expertise import Expertise
 
 _CONFIDENCE = 5.0
 _PENALTY = 0.1

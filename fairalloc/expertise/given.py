@@ -8,11 +8,11 @@ from fairalloc.errors import InputError
 from fairalloc.expertise.events import product_numbers
 from fairalloc.expertise.frames import Learned, collect_sample, flatten, reseller_key
 from fairalloc.expertise.model import ProductModel
-from fairalloc.expertise.settings import Expertise
 from fairalloc.inputs.files import hadoop_files
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.roles import Request, Role
 from fairalloc.inputs.tables import read_table, table_columns
+from fairalloc.settings.expertise import Expertise
 
 _SIDES = ("reseller", "product")
 _SAMPLE = 2_000

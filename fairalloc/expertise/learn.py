@@ -24,10 +24,10 @@ from fairalloc.expertise.events import daily_counts, read_events
 from fairalloc.expertise.frames import PROFILE_SCHEMA, Learned, collect_sample, write_profiles
 from fairalloc.expertise.history import Events, History, history_before
 from fairalloc.expertise.logistic import fit_logistic
-from fairalloc.expertise.settings import Expertise
 from fairalloc.expertise.trends import Trends, trends_before
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import date_of
+from fairalloc.settings.expertise import Expertise
 
 _EVENTS_PER_SAMPLED_RESELLER = 25
 _TESTED_ONE_IN = 5

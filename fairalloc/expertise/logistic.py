@@ -13,9 +13,9 @@ import numpy as np
 from pyspark import RDD, Broadcast
 from pyspark.sql import SparkSession
 
+from fairalloc.allocation.jit import kernel
 from fairalloc.expertise.history import History
-from fairalloc.expertise.settings import Expertise
-from fairalloc.jit import kernel
+from fairalloc.settings.expertise import Expertise
 
 _ITERATIONS = 20
 _RATE = 0.15

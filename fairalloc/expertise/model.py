@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from fairalloc.jit import vector_kernel
+from fairalloc.allocation.jit import vector_kernel
 
 _UNROLL = 6
 _TILE = 256

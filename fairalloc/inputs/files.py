@@ -16,7 +16,7 @@ from pyspark.sql import SparkSession
 from fairalloc.errors import InputError
 from fairalloc.inputs.names import is_data, is_uri, no_files
 from fairalloc.inputs.roles import Request
-from fairalloc.redact import redact
+from fairalloc.settings.secrets import redact
 
 
 @dataclass(frozen=True, order=True)

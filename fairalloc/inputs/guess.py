@@ -15,10 +15,10 @@ from fairalloc.inputs.parse import Batch, Parser, folder_values
 from fairalloc.inputs.report import Report, total
 from fairalloc.inputs.roles import EVENT_ROLES, Request, plain_name, roles_of
 from fairalloc.inputs.rules import PurchaseRules
-from fairalloc.inputs.settings import PurchaseColumns, Source
 from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.numbers import parse_numbers
 from fairalloc.inputs.values.times import parse_times
+from fairalloc.settings.inputs import PurchaseColumns, Source
 
 _SAMPLE_FILES = 1000
 _SAMPLE_ROWS = 2_000_000

@@ -18,10 +18,10 @@ from fairalloc.inputs.parse import Parser, Rules, naming, start_reading
 from fairalloc.inputs.report import Report, total
 from fairalloc.inputs.roles import Kind, Request, Role
 from fairalloc.inputs.rules import StrictRules
-from fairalloc.inputs.settings import Source
 from fairalloc.inputs.values.cells import Parsed
 from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
+from fairalloc.settings.inputs import Source
 
 # By path, a way to open each file as a binary stream.
 Openers: TypeAlias = Mapping[str, Callable[[], Any]]

@@ -21,10 +21,10 @@ from fairalloc.inputs.local import local_files
 from fairalloc.inputs.parse import TOTAL, naming
 from fairalloc.inputs.report import Report
 from fairalloc.inputs.roles import Request, plain_name, shorten
-from fairalloc.inputs.settings import Source
 from fairalloc.inputs.values.conventions import Evidence, settle
 from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.inputs.values.numbers import parse_numbers
+from fairalloc.settings.inputs import Source
 
 _ID_HEADING = re.compile(
     r"(?:reseller|user|customer|buyer|row)s?(?:id)?(?:product.*|item.*)?|id|index|unnamed0|"

@@ -21,7 +21,7 @@ from fairalloc.inputs.values.conventions import settle
 from fairalloc.inputs.values.labels import parse_flags, parse_ids, parse_texts
 from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
 from fairalloc.inputs.values.times import parse_times
-from fairalloc.redact import redact
+from fairalloc.settings.secrets import redact
 
 TYPES = {
     "id": pa.string(),

@@ -19,8 +19,8 @@ from fairalloc.inputs.returns import net_purchases
 from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of, shorten
 from fairalloc.inputs.rules import CatalogRules, ClickRules, PurchaseRules, RosterRules
 from fairalloc.inputs.scan import Scan, scan
-from fairalloc.inputs.settings import Catalog, Clicks, Purchases, Resellers
 from fairalloc.inputs.values.times import DAY, date_of, day_number
+from fairalloc.settings.inputs import Catalog, Clicks, Purchases, Resellers
 
 
 @dataclass(frozen=True)

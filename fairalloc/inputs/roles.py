@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.settings import Source
-from fairalloc.redact import redact
-from fairalloc.section import Section
+from fairalloc.settings.inputs import Source
+from fairalloc.settings.secrets import redact
+from fairalloc.settings.section import Section
 
 Kind = Literal["id", "text", "number", "time", "flag", "vector"]
 

@@ -31,7 +31,7 @@ from fairalloc.inputs.limits import MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
 from fairalloc.inputs.parse import Parser, Rules, display_path, naming, start_reading
 from fairalloc.inputs.report import Report
 from fairalloc.inputs.roles import Request
-from fairalloc.redact import redact
+from fairalloc.settings.secrets import redact
 
 _WHOLE_BYTES = 32 * MB
 _SNIFF_BYTES = 1 << 16

@@ -10,7 +10,7 @@ from fairalloc.inputs.report import total
 from fairalloc.inputs.roles import Kind, Request, Role
 from fairalloc.inputs.rules import StrictRules
 from fairalloc.inputs.scan import scan
-from fairalloc.inputs.settings import Source
+from fairalloc.settings.inputs import Source
 
 
 def read_table(

@@ -11,7 +11,7 @@ from fairalloc.inputs.limits import MAX_MATRIX_CELLS
 from fairalloc.inputs.local import first_rows, local_files, read_local_table
 from fairalloc.inputs.matrix import read_local_matrix
 from fairalloc.inputs.roles import Request, Role, shorten
-from fairalloc.inputs.settings import Source
+from fairalloc.settings.inputs import Source
 
 
 def read_utilities(

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fairalloc.allocation.jit import vector_kernel
 from fairalloc.expertise.model import ProductModel, Profiles
-from fairalloc.jit import vector_kernel
 
 
 @dataclass(frozen=True, eq=False)

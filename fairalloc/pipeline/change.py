@@ -7,10 +7,10 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairalloc.engine.storage import Storage
 from fairalloc.expertise.frames import reseller_key, sample_of
 from fairalloc.inputs.files import escape_glob
 from fairalloc.runs.run import Run
-from fairalloc.runs.storage import Storage
 
 _MAX_COMPARED = 50_000
 

@@ -13,7 +13,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from fairalloc.expertise.frames import PROFILE_SCHEMA, Learned, collect_sample, read_profiles
 from fairalloc.pipeline.centres import Centres
-from fairalloc.pipeline.settings import Clusters
+from fairalloc.settings.allocation import Clusters
 
 _SAMPLE = 10_000
 _PRODUCTS = 1_024

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 import pandas as pd
 from pyspark.sql import SparkSession
 
-from fairalloc.config import Settings
+from fairalloc.analysis.report.page import render
+from fairalloc.engine.storage import open_storage
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.pipeline.change import change_since
 from fairalloc.pipeline.manifest import describe_run, totals_of
@@ -14,10 +15,9 @@ from fairalloc.pipeline.metrics import measure_solution
 from fairalloc.pipeline.prepare import check_bounds, prepare, read_logs
 from fairalloc.pipeline.progress import Progress
 from fairalloc.pipeline.tables import write_tables
-from fairalloc.report.page import render
 from fairalloc.runs.guards import check_input, check_totals
 from fairalloc.runs.publish import Draft, Outcome, current_run
-from fairalloc.runs.storage import open_storage
+from fairalloc.settings.load import Settings
 
 
 def run_job(

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from fairalloc.config import Settings
 from fairalloc.pipeline.prepare import Platform
 from fairalloc.pipeline.quotas import Quotas
 from fairalloc.pipeline.solve import Solution
+from fairalloc.settings.load import Settings
 
 _LIBRARIES = ("fairalloc", "numba", "numpy", "pandas", "pyarrow", "scikit-learn")
 

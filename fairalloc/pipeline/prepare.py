@@ -10,21 +10,21 @@ from pyspark import Broadcast
 from pyspark.sql import DataFrame, SparkSession
 from threadpoolctl import threadpool_limits
 
-from fairalloc.config import Settings
+from fairalloc.engine.checkpoints import checkpoints
 from fairalloc.expertise.events import reseller_events
 from fairalloc.expertise.frames import Learned
 from fairalloc.expertise.given import read_given
 from fairalloc.expertise.learn import learn
 from fairalloc.inputs.read import Inputs, read_inputs
-from fairalloc.pipeline.checkpoints import checkpoints
 from fairalloc.pipeline.clusters import cluster
 from fairalloc.pipeline.progress import Progress
 from fairalloc.pipeline.promises import promise_for
 from fairalloc.pipeline.quotas import Quotas, set_quotas
-from fairalloc.pipeline.settings import Allocation
 from fairalloc.pipeline.shards import Shards, shard_capacity, split_into_shards
 from fairalloc.pipeline.solve import Solution, solve_shards
 from fairalloc.pipeline.task import Stock
+from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.settings.load import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +53,13 @@ class Platform:
         """How many resellers get a list."""
         return self.learned.resellers
 
-    def quotas(self, settings: Allocation) -> Quotas:
+    def quotas(self, settings: AllocationSettings) -> Quotas:
         """Price the products and split the bounds."""
         products = self.inputs.products
         return set_quotas(self.shards, self.stock, products, settings, self.capacity, self.seed)
 
     @contextmanager
-    def solve(self, quotas: Quotas, settings: Allocation) -> Iterator[Solution]:
+    def solve(self, quotas: Quotas, settings: AllocationSettings) -> Iterator[Solution]:
         """Allocate every shard; the lists stay cached within the block."""
         solution = solve_shards(self.shards, self.stock, quotas, settings, self.seed)
         try:

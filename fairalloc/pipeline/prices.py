@@ -13,18 +13,17 @@ from pyspark import Broadcast
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairalloc.allocation.algorithms import DEFAULT_EFFORT
+from fairalloc.allocation.algorithms.seal import seal_lists
 from fairalloc.allocation.bounds import Limits
-from fairalloc.allocation.dual import STAKES, demand
-from fairalloc.allocation.market import anchored, trade
-from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.quotas import Wishes
-from fairalloc.allocation.seal import seal_lists
+from fairalloc.allocation.market.bound import STAKES, demand
+from fairalloc.allocation.market.quotas import Wishes
+from fairalloc.allocation.market.trade import anchored, trade
+from fairalloc.allocation.problem import DEFAULT_EFFORT, Problem
 from fairalloc.expertise.frames import as_lists, flatten
 from fairalloc.pipeline.promises import Promise
-from fairalloc.pipeline.settings import Allocation
 from fairalloc.pipeline.shards import Shards, into_slots, part_of, parts_for
 from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
+from fairalloc.settings.allocation import AllocationSettings
 
 _SAMPLED_RESELLERS = 36_000
 # Noise in the prices only shows near the optimum, where a larger sample repays its time.
@@ -47,7 +46,7 @@ class Survey:
 def find_prices(
     shards: Shards,
     stock: "Broadcast[Stock]",
-    settings: Allocation,
+    settings: AllocationSettings,
     promise: Promise,
     capacity: int,
     seed: int,
@@ -81,7 +80,10 @@ def find_prices(
 
 
 def survey(
-    resellers: DataFrame, stock: "Broadcast[Stock]", settings: Allocation, prices: np.ndarray
+    resellers: DataFrame,
+    stock: "Broadcast[Stock]",
+    settings: AllocationSettings,
+    prices: np.ndarray,
 ) -> Survey:
     """Make one pass over all resellers, a small block of utilities at a time."""
     step = max(1, _BLOCK_CELLS // len(prices))

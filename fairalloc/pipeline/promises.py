@@ -8,7 +8,7 @@ import pandas as pd
 from fairalloc.allocation.bounds import Limits, floor_for_share
 from fairalloc.allocation.feasibility import check_feasible
 from fairalloc.errors import InfeasibleError
-from fairalloc.pipeline.settings import Allocation
+from fairalloc.settings.allocation import AllocationSettings
 
 #: Stands for no ceiling.
 UNLIMITED = 2**40
@@ -24,7 +24,7 @@ class Promise:
 
 
 def limits_for(
-    settings: Allocation, resellers: int, floors: np.ndarray, ceilings: np.ndarray
+    settings: AllocationSettings, resellers: int, floors: np.ndarray, ceilings: np.ndarray
 ) -> Limits:
     """Return the bounds of that many resellers, not yet clipped."""
     lengths = (np.full(resellers, one) for one in (settings.min_products, settings.max_products))
@@ -32,7 +32,7 @@ def limits_for(
 
 
 def promise_for(
-    settings: Allocation, products: pd.DataFrame, resellers: int, where: str = ""
+    settings: AllocationSettings, products: pd.DataFrame, resellers: int, where: str = ""
 ) -> Promise:
     """Return the bounds for the platform, or for one cluster, which `where` then names.
 

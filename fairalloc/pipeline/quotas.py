@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from pyspark import Broadcast
 
-from fairalloc.allocation.dual import price_of_bounds
-from fairalloc.allocation.quotas import Wishes, split_bounds
+from fairalloc.allocation.market.bound import price_of_bounds
+from fairalloc.allocation.market.quotas import Wishes, split_bounds
 from fairalloc.pipeline.prices import find_prices, survey
 from fairalloc.pipeline.promises import UNLIMITED, Promise, promise_for
-from fairalloc.pipeline.settings import Allocation
 from fairalloc.pipeline.shards import Shards
 from fairalloc.pipeline.task import Stock
+from fairalloc.settings.allocation import AllocationSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ def set_quotas(
     shards: Shards,
     stock: "Broadcast[Stock]",
     products: pd.DataFrame,
-    settings: Allocation,
+    settings: AllocationSettings,
     capacity: int,
     seed: int,
 ) -> Quotas:
@@ -67,7 +67,7 @@ def set_quotas(
 
 
 def _promises(
-    shards: Shards, products: pd.DataFrame, settings: Allocation
+    shards: Shards, products: pd.DataFrame, settings: AllocationSettings
 ) -> list[tuple[np.ndarray, Promise]]:
     """Return each promise with the shards that keep it together."""
     if settings.scope == "platform":

@@ -15,18 +15,18 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairalloc.allocation import algorithms
-from fairalloc.allocation.dual import log_bound
+from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
 from fairalloc.allocation.fairness import pair_failures
 from fairalloc.allocation.favourites import favourites
+from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.metrics import outside
-from fairalloc.allocation.nash_refine import refine_with_prices
 from fairalloc.allocation.problem import Allocation, Problem
 from fairalloc.expertise.frames import flatten
 from fairalloc.expertise.model import Profiles
-from fairalloc.pipeline import settings as sections
 from fairalloc.pipeline.quotas import Quotas
 from fairalloc.pipeline.shards import Shards
 from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
+from fairalloc.settings.allocation import AllocationSettings
 
 _LIST_SCHEMA = (
     "reseller_id string, cluster_id int, product_ids array<string>, expertises array<float>, "
@@ -62,7 +62,7 @@ def solve_shards(
     shards: Shards,
     stock: "Broadcast[Stock]",
     quotas: Quotas,
-    settings: sections.Allocation,
+    settings: AllocationSettings,
     seed: int,
 ) -> Solution:
     """Run the algorithm on each shard under its quotas. The caller unpersists the lists."""
@@ -87,7 +87,7 @@ def solve_shards(
 def _warm_up(algorithm: str) -> None:
     """Load or compile the algorithm's kernels, once a worker, so that its time is its own."""
     utility = np.arange(12, dtype=np.float32).reshape(4, 3)
-    settings = sections.Allocation.model_validate({"min_products": 2})
+    settings = AllocationSettings.model_validate({"min_products": 2})
     limits = task_limits(settings, 4, np.full(3, 2), np.full(3, 3))
     algorithms.load(algorithm)(Problem(utility, limits))
     gc.freeze()  # Spark collects after every task, and would walk all of Numba each time
@@ -98,7 +98,7 @@ def _allocate(
     stock: Stock,
     floors: np.ndarray,
     ceilings: np.ndarray,
-    settings: sections.Allocation,
+    settings: AllocationSettings,
     seed: int,
 ) -> pd.DataFrame:
     table, profiles = in_order(pa.Table.from_pandas(group, preserve_index=False))

@@ -9,7 +9,7 @@ from fairalloc.allocation.bounds import Limits
 from fairalloc.expertise.frames import read_profiles
 from fairalloc.expertise.model import ProductModel, Profiles
 from fairalloc.pipeline.promises import limits_for
-from fairalloc.pipeline.settings import Allocation
+from fairalloc.settings.allocation import AllocationSettings
 
 _held: list[np.ndarray] = []
 
@@ -47,7 +47,7 @@ def in_order(table: pa.Table) -> tuple[pa.Table, Profiles]:
 
 
 def task_limits(
-    settings: Allocation, resellers: int, floors: np.ndarray, ceilings: np.ndarray
+    settings: AllocationSettings, resellers: int, floors: np.ndarray, ceilings: np.ndarray
 ) -> Limits:
     """Return a shard's bounds as the algorithms take them."""
     return limits_for(

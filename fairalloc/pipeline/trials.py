@@ -10,15 +10,15 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairalloc.config import Settings
+from fairalloc.engine.session import spark_session
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import day_number
 from fairalloc.pipeline.metrics import measure_solution
 from fairalloc.pipeline.prepare import Platform, check_bounds, prepare, read_logs
 from fairalloc.pipeline.progress import Progress
 from fairalloc.pipeline.quotas import Quotas
-from fairalloc.pipeline.settings import Allocation
-from fairalloc.spark import spark_session
+from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.settings.load import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Bench:
     bought: DataFrame | None
     progress: Progress
 
-    def trial(self, quotas: Quotas, settings: Allocation) -> dict[str, Any]:
+    def trial(self, quotas: Quotas, settings: AllocationSettings) -> dict[str, Any]:
         """Allocate, and return the platform's metrics with the means over its clusters.
 
         ``seconds`` is the processor time of the algorithm itself, summed over the tasks.

@@ -5,8 +5,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from fairalloc.redact import redact_settings
-from fairalloc.runs.settings import Guards
+from fairalloc.settings.output import Guards
+from fairalloc.settings.secrets import redact_settings
 
 # Changing these moves expected revenue by design: exposure_share alone can halve it.
 _REVENUE_SECTIONS = ("allocation", "expertise", "clusters")

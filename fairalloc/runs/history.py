@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+from fairalloc.engine.storage import FileInfo, Storage
 from fairalloc.runs import layout
 from fairalloc.runs.layout import DamagedError, NewerFormatError
-from fairalloc.runs.storage import FileInfo, Storage
 
 # The date, the attempt for that date, and random digits that keep racing jobs apart.
 _RUN_ID = re.compile(r"(\d{4}-\d\d-\d\d)_(\d+)_[0-9a-f]{8}")

@@ -4,8 +4,8 @@ import datetime
 import json
 from typing import Any
 
+from fairalloc.engine.storage import Source
 from fairalloc.errors import InputError
-from fairalloc.runs.storage import Source
 
 FORMAT_VERSION = 1
 

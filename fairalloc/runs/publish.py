@@ -13,13 +13,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fairalloc.engine.storage import Storage, plain_errors
 from fairalloc.errors import FairallocError
-from fairalloc.redact import redact, redact_settings
 from fairalloc.runs import history, layout
 from fairalloc.runs.history import State
 from fairalloc.runs.run import Run
-from fairalloc.runs.storage import Storage, plain_errors
 from fairalloc.runs.verify import checksum, require_sound
+from fairalloc.settings.secrets import redact, redact_settings
 
 
 @dataclass(frozen=True)

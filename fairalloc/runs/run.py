@@ -14,11 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from fairalloc.engine.cloud import ArrowSource, arrow_uri
+from fairalloc.engine.storage import Source, open_storage, plain_errors
 from fairalloc.errors import InputError
 from fairalloc.runs import layout
-from fairalloc.runs.cloud import ArrowSource, arrow_uri
 from fairalloc.runs.layout import DamagedError
-from fairalloc.runs.storage import Source, open_storage, plain_errors
 
 
 class Run:

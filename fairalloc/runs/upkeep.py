@@ -3,11 +3,11 @@
 import time
 from collections.abc import Iterator
 
+from fairalloc.engine.storage import Storage
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.runs import history, layout
 from fairalloc.runs.history import Entry, State
 from fairalloc.runs.run import open_run
-from fairalloc.runs.storage import Storage
 from fairalloc.runs.verify import require_sound
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fairalloc.engine.storage import Source, Storage, plain_errors
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.runs import layout
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.run import Run
-from fairalloc.runs.storage import Source, Storage, plain_errors
 
 _ENTRIES_AT_ONCE = 250_000
 _RESELLERS_RECOMPUTED = 8

@@ -6,10 +6,10 @@ import pytest
 from scipy.optimize import linprog
 
 from fairalloc import Bounds, allocate, upper_bound
+from fairalloc.allocation.algorithms.foeir import split_products
+from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
 from fairalloc.allocation.bounds import expand
-from fairalloc.allocation.dual import log_bound
-from fairalloc.allocation.foeir import split_products
-from fairalloc.allocation.nash_refine import refine_with_prices
+from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.problem import Problem
 from tests.allocation import oracles
 
@@ -45,8 +45,8 @@ def test_nash_max_equals_brute_force_from_a_poor_start(monkeypatch):
             problem.utility.shape[1]
         )
 
-    monkeypatch.setattr("fairalloc.allocation.nash_max._RESTARTS", 0)
-    monkeypatch.setattr("fairalloc.allocation.nash_max.refine_with_prices", poor_start)
+    monkeypatch.setattr("fairalloc.allocation.algorithms.nash_max._RESTARTS", 0)
+    monkeypatch.setattr("fairalloc.allocation.algorithms.nash_max.refine_with_prices", poor_start)
     for _, utility, bounds, every in small_instances(120):
         earners, logs = max(oracles.score(utility, chosen) for chosen in every)
         result = allocate(utility, bounds, "nash_max")

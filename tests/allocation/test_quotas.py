@@ -1,7 +1,7 @@
 import numpy as np
 
 from fairalloc import Bounds
-from fairalloc.allocation.quotas import Wishes, split_bounds
+from fairalloc.allocation.market.quotas import Wishes, split_bounds
 from tests.allocation import oracles
 
 

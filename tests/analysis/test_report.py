@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from fairalloc import load_run
-from fairalloc.report.figures import compute_figures, lorenz
+from fairalloc.analysis.report.figures import compute_figures, lorenz
 from tests.job.published import folder_of, gini, table, welfare
 from tests.job.shop import cli
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pyspark
 
-from fairalloc.java import ensure_java
+from fairalloc.engine.java import ensure_java
 
 ROOT = Path(__file__).resolve().parents[2]
 

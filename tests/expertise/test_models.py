@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 from fairalloc.expertise import als, logistic
 from fairalloc.expertise.history import Events, history_before
 from fairalloc.expertise.model import ProductModel, Profiles
-from fairalloc.expertise.settings import Expertise
+from fairalloc.settings.expertise import Expertise
 
 
 def history_of(bought, clicks=False):

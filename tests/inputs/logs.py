@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from fairalloc.inputs.local import local_files, parse_files
 from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of
 from fairalloc.inputs.rules import PurchaseRules
-from fairalloc.inputs.settings import Purchases
+from fairalloc.settings.inputs import Purchases
 
 HEADER = ["reseller", "product", "note", "time", "quantity", "unit_price"]
 ROWS = [

@@ -6,7 +6,7 @@ from fairalloc.inputs.catalog import catalog_products
 from fairalloc.inputs.local import local_files, parse_files
 from fairalloc.inputs.roles import Request, roles_of
 from fairalloc.inputs.rules import CatalogRules
-from fairalloc.inputs.settings import Catalog
+from fairalloc.settings.inputs import Catalog
 from tests.inputs.logs import as_csv, as_json_lines, as_parquet, as_xlsx, write
 
 HEADER = ["product", "revenue", "name", "category", "available", "min_resellers", "max_resellers"]

@@ -4,10 +4,10 @@ import tomllib
 
 import pytest
 
-from fairalloc.commands.init import register
+from fairalloc.cli.init import register
 from fairalloc.errors import InputError
 from fairalloc.inputs.guess import suspect_codes
-from fairalloc.inputs.settings import Purchases
+from fairalloc.settings.inputs import Purchases
 from tests.inputs.logs import EXPECTED, ROWS, as_csv, as_parquet, as_xlsx, read, write
 
 ODD_HEADER = ["Client No.", "Article Nr", 'say "hi"\n# or', "Placed", "Units", "Price (GBP)"]

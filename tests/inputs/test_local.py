@@ -10,7 +10,7 @@ from fairalloc.errors import InputError
 from fairalloc.inputs.local import local_columns, read_local_table
 from fairalloc.inputs.matrix import read_local_matrix
 from fairalloc.inputs.roles import Role
-from fairalloc.inputs.settings import Source
+from fairalloc.settings.inputs import Source
 from tests.inputs.logs import as_csv, as_json_lines, as_parquet, as_xlsx, write
 
 PAIRS = [Role("reseller", "id"), Role("product", "id"), Role("utility", "number")]

@@ -14,8 +14,8 @@ from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Role
 from fairalloc.inputs.rules import PurchaseRules
 from fairalloc.inputs.scan import scan
-from fairalloc.inputs.settings import Catalog, Clicks, Purchases, Resellers, Source
 from fairalloc.inputs.tables import read_table, table_columns
+from fairalloc.settings.inputs import Catalog, Clicks, Purchases, Resellers, Source
 from tests.inputs.logs import (
     EXPECTED,
     HEADER,

@@ -12,11 +12,11 @@ import pyspark
 import pytest
 
 from fairalloc import load_run
-from fairalloc.config import load_settings
+from fairalloc.engine.java import ensure_java
 from fairalloc.expertise.learn import learn
-from fairalloc.java import ensure_java
 from fairalloc.pipeline import prepare
 from fairalloc.pipeline.progress import Progress
+from fairalloc.settings.load import load_settings
 from tests.job.published import check_full_share, check_lists, manifest_of, welfare
 from tests.job.shop import cli
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from fairalloc.java import ensure_java
+from fairalloc.engine.java import ensure_java
 from fairalloc.runs.run import load_run
 from tests.runs.inputs import SHORT_LIVED_JVM, write_inputs
 from tests.runs.small import folders, served

@@ -11,10 +11,10 @@ import datetime
 import sys
 from pathlib import Path
 
-from fairalloc.config import load_settings
+from fairalloc.engine.session import start_spark
 from fairalloc.pipeline.job import run_job
 from fairalloc.runs.publish import Draft
-from fairalloc.spark import start_spark
+from fairalloc.settings.load import load_settings
 from tests.runs.killer import kill_at_every_step
 
 settings = load_settings(sys.argv[1], [])

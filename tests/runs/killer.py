@@ -50,7 +50,7 @@ def kill_at_every_step(action, out, kills):
 
 
 if __name__ == "__main__":
-    from fairalloc.runs.storage import open_storage
+    from fairalloc.engine.storage import open_storage
     from fairalloc.runs.upkeep import prune, rollback
     from tests.runs import small
 

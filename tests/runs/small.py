@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fairalloc.engine.storage import open_storage
 from fairalloc.runs.publish import Draft
-from fairalloc.runs.storage import open_storage
 
 BY_RESELLER = ("allocations", "resellers", "model/resellers")
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from fairalloc.commands.runs import register
+from fairalloc.cli.runs import register
+from fairalloc.engine.storage import open_storage
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.runs.publish import Draft
-from fairalloc.runs.storage import open_storage
 from tests.runs.small import day, folders, make, publish, served, write
 
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from fairalloc.engine.storage import LocalStorage, open_storage
 from fairalloc.errors import FairallocError
 from fairalloc.runs import history
 from fairalloc.runs.publish import Draft
-from fairalloc.runs.storage import LocalStorage, open_storage
 from fairalloc.runs.upkeep import prune, rollback
 from tests.runs.small import day, folders, make, publish, served, write
 

@@ -2,7 +2,7 @@ import pydantic
 import pytest
 
 from fairalloc.runs.guards import check_input, check_totals
-from fairalloc.runs.settings import Guards
+from fairalloc.settings.output import Guards
 from tests.runs.small import day
 
 SETTINGS = {"allocation": {"exposure_share": 0.5}, "expertise": {"path": "s3a://me:pw@b/x"}}

@@ -4,9 +4,9 @@ import shutil
 import numpy as np
 import pytest
 
+from fairalloc.engine.storage import open_storage
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.runs.publish import Draft, current_manifest
-from fairalloc.runs.storage import open_storage
 from tests.runs.small import day, folders, make, publish, served, write
 
 

@@ -13,9 +13,9 @@ import pandas as pd
 import psutil
 import pytest
 
+from fairalloc.engine.storage import open_storage
 from fairalloc.runs import history
 from fairalloc.runs.run import load_run
-from fairalloc.runs.storage import open_storage
 from fairalloc.runs.verify import verify_run
 from tests.runs.inputs import SHORT_LIVED_JVM, write_inputs
 from tests.runs.small import folders, served

@@ -1,6 +1,6 @@
 import pytest
 
-from fairalloc.redact import redact, redact_settings
+from fairalloc.settings.secrets import redact, redact_settings
 
 
 @pytest.mark.parametrize(

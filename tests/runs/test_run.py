@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from fairalloc.engine.cloud import ArrowSource, arrow_uri
 from fairalloc.errors import InputError
-from fairalloc.runs.cloud import ArrowSource, arrow_uri
 from fairalloc.runs.run import load_run, open_run
 from fairalloc.runs.verify import verify_run
 from tests.runs.small import make, publish

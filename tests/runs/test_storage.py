@@ -7,10 +7,10 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
+from fairalloc.engine.storage import local_path, open_storage
 from fairalloc.errors import InputError
 from fairalloc.runs.publish import Draft
 from fairalloc.runs.run import load_run, open_run
-from fairalloc.runs.storage import local_path, open_storage
 from fairalloc.runs.upkeep import prune, rollback
 from fairalloc.runs.verify import verify_run
 from tests.runs.small import day, folders, make, publish, served

@@ -1,0 +1,30 @@
+"""FairRec (Patro et al. 2020). It may miss floors, and it ignores ceilings."""
+
+import numpy as np
+
+from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.jit import kernel
+from fairalloc.allocation.lists import Lists, empty_lists, to_allocation
+from fairalloc.allocation.picking import Shelves, pick, stock_shelves, take_turns
+from fairalloc.allocation.problem import Allocation, Problem
+
+
+def fair_rec(problem: Problem) -> Allocation:
+    """Deal out the floors' copies in turns, then fill each list with its favourites."""
+    utility, limits = problem.utility, problem.limits
+    lists = empty_lists(problem)
+    copies = limits._replace(max_resellers=limits.min_resellers)
+    _deal(utility, copies, lists, stock_shelves(utility, copies, lists))
+    nothing = np.zeros_like(limits.min_resellers)
+    free = limits._replace(min_resellers=nothing, max_resellers=nothing + len(utility))
+    turns = np.repeat(np.arange(len(utility)), limits.max_products - lists.length)
+    take_turns(utility, free, lists, turns)
+    return to_allocation(lists)
+
+
+@kernel
+def _deal(utility: np.ndarray, limits: Limits, lists: Lists, shelves: Shelves) -> None:
+    for position in range(limits.max_products.max()):
+        for i in range(len(utility)):
+            if position < limits.max_products[i] and not pick(utility, limits, lists, shelves, i):
+                return

@@ -1,0 +1,132 @@
+"""The report's charts. None holds users' text: that stays in the page's tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
+
+from fairalloc.analysis.report.figures import lorenz
+from fairalloc.analysis.words import number
+
+BLUE, ORANGE, GREY = "#1f66a8", "#d1661a", "#7b8491"
+_POINTS = 1_000
+
+
+def dress(axes: Axes, x_label: str, y_label: str) -> Axes:
+    """Give `axes` the look that all charts share."""
+    axes.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e9ed", linewidth=0.7)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    return axes
+
+
+def _axes(x_label: str, y_label: str) -> Axes:
+    # Fixed margins, since fitting them would draw every chart twice.
+    figure = Figure((4.6, 3.3))
+    return dress(figure.add_axes((0.22, 0.15, 0.74, 0.81)), x_label, y_label)
+
+
+def _plain_log(axis: Axis, decades: float) -> None:
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=6))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    axis.set_minor_locator(NullLocator())
+
+
+def lorenz_curves(noun: str, curves: Mapping[str, np.ndarray]) -> Axes:
+    """Draw two Lorenz curves against the line of equality."""
+    axes = _axes(f"Share of {noun}, lowest first", "Share of the total")
+    axes.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="All equal")
+    (first, values), (second, others) = curves.items()
+    axes.plot(*lorenz(values), color=BLUE, linewidth=3, label=first)
+    axes.plot(*lorenz(others), color=ORANGE, linestyle="--", label=second)
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False, loc="upper left")
+    return axes
+
+
+def incomes(utilities: np.ndarray, top_utilities: np.ndarray) -> Axes | None:
+    """Draw how utility is spread over the resellers who have any."""
+    both = np.concatenate([utilities, top_utilities])
+    if not (both > 0).any():
+        return None
+    low, high = np.quantile(both[both > 0], [0.0005, 0.9995]) * [0.8, 1.25]
+    edges, axes = np.geomspace(low, high, 50), _axes("Expected revenue of a list", "Resellers")
+
+    def counts(values: np.ndarray) -> np.ndarray:
+        return np.histogram(values[values > 0].clip(edges[0], edges[-1]), edges)[0]
+
+    axes.stairs(counts(utilities), edges, fill=True, color=BLUE, alpha=0.8, label="These lists")
+    axes.stairs(counts(top_utilities), edges, color=ORANGE, linewidth=1.5, label="Top lists")
+    axes.set(xscale="log", ylim=(0, 1.25 * axes.get_ylim()[1]))
+    _plain_log(axes.xaxis, np.log10(high / low))
+    axes.legend(frameon=False, loc="upper center", ncols=2)
+    return axes
+
+
+def exposure(products: pd.DataFrame) -> Axes:
+    """Draw each product's exposure and bounds, at evenly spaced ranks and all the first."""
+    ordered = products.sort_values(["resellers", "min_resellers"], ascending=False)
+    spaced = np.linspace(0, len(ordered) - 1, _POINTS).astype(int)
+    at = np.union1d(spaced, np.arange(min(len(ordered), 100)))
+    shown, axes = ordered.iloc[at], _axes("Products, most listed first", "Lists that hold it")
+    axes.plot(at + 1, shown["resellers"], color=BLUE, linewidth=3, label="Exposure")
+    axes.plot(at + 1, shown["min_resellers"], color=ORANGE, linestyle="--", label="Floor")
+    if shown["max_resellers"].notna().any():
+        axes.plot(at + 1, shown["max_resellers"], color=GREY, linestyle=":", label="Ceiling")
+    if ordered["resellers"].max() > 20 * max(1, ordered["resellers"].median()):
+        axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+        axes.set_ylim(0, 2 * ordered["resellers"].max())
+    else:
+        axes.set_ylim(0, 1.4 * max(1, ordered["resellers"].max()))
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.legend(frameon=False, loc="upper right")
+    return axes
+
+
+def by_cluster(values: pd.Series, label: str) -> Axes:
+    """Draw a bar for each cluster; `values` is indexed by cluster."""
+    axes = _axes("Cluster", label)
+    axes.bar(values.index, values.fillna(0), color=BLUE)
+    if values.max() > 20 * values.median() > 0:
+        axes.set(yscale="log", ylabel=f"{label} (log scale)")
+        axes.set_ylim(bottom=values[values > 0].min() / 2)
+        _plain_log(axes.yaxis, 3)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return axes
+
+
+def elbow(tried: Sequence[Mapping[str, float]], chosen: int) -> Axes:
+    """Draw the spread that each number of clusters leaves."""
+    axes = _axes("Number of clusters", "Spread left within clusters")
+    inertia = np.array([one["inertia"] for one in tried])
+    axes.plot([one["k"] for one in tried], inertia / (inertia[0] or 1), "o-", color=BLUE)
+    axes.axvline(chosen, color=ORANGE, linestyle="--", label=f"Chosen: {chosen}")
+    axes.set_ylim(0, 1.05)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False)
+    return axes
+
+
+def calibration(bins: Sequence[Mapping[str, Any]]) -> Axes | None:
+    """Draw predicted against actual rates, for the bins in which anything was bought."""
+    points = np.array([(b["predicted"], b["actual"]) for b in bins if b["actual"] * b["predicted"]])
+    if not len(points):
+        return None
+    axes, ends = _axes("Predicted chance", "Share really bought"), [points.min() / 2, 1]
+    axes.plot(ends, ends, color=GREY, linestyle=":", label="Exact")
+    axes.plot(*points.T, "o-", color=BLUE, label="Expertise")
+    axes.set(xscale="log", yscale="log")
+    for axis in axes.xaxis, axes.yaxis:
+        _plain_log(axis, 3)
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    axes.legend(frameon=False, loc="upper left")
+    return axes

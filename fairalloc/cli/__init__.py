@@ -1,0 +1,65 @@
+"""The ``fairalloc`` command.
+
+Each subcommand's module has ``register(commands)``, which adds its parsers and sets ``handler``.
+Handlers import what is slow to load, so that a command without Spark starts at once.
+"""
+
+import argparse
+import io
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from fairalloc.cli import (
+    check,
+    compare,
+    demo,
+    explain,
+    export,
+    init,
+    report,
+    run,
+    runs,
+    solve,
+    sweep,
+)
+from fairalloc.errors import FairallocError
+from fairalloc.settings.secrets import redact
+
+_COMMANDS = (demo, init, check, run, report, explain, export, compare, sweep, solve, runs)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all subcommands."""
+    parser = argparse.ArgumentParser(
+        prog="fairalloc",
+        description="Fair nightly product lists for resellers. Start with `fairalloc demo`.",
+        epilog="Exit status: 0 done, 2 bad input or settings, 3 infeasible bounds, 1 otherwise.",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        module.register(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        arguments.handler(arguments)
+    except FairallocError as error:
+        print(f"fairalloc: {redact(str(error))}", file=sys.stderr)
+        return error.exit_status
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        print("fairalloc: interrupted.", file=sys.stderr)
+        return 1
+    except Exception:
+        print(redact(traceback.format_exc()), file=sys.stderr)
+        return 1
+    return 0

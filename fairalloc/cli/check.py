@@ -1,0 +1,57 @@
+"""``fairalloc check``: find out what would stop the job, without training or writing."""
+
+import argparse
+from contextlib import ExitStack
+
+from fairalloc.analysis.words import counted, promises, rows_set_aside
+from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_from
+from fairalloc.errors import InputError
+
+
+def register(commands: Commands) -> None:
+    """Add the subcommand."""
+    parser = commands.add_parser("check", help="check the settings, the data and feasibility")
+    add_settings_arguments(parser)
+    parser.set_defaults(handler=_check)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    settings = settings_from(arguments)
+
+    from fairalloc.allocation.algorithms import ALGORITHMS
+    from fairalloc.analysis.writing import check_writable
+    from fairalloc.engine.session import spark_session
+    from fairalloc.engine.storage import local_path, open_storage
+    from fairalloc.expertise.events import daily_counts
+    from fairalloc.expertise.given import read_given
+    from fairalloc.pipeline.prepare import read_logs
+    from fairalloc.pipeline.promises import promise_for
+    from fairalloc.runs.guards import check_input, check_totals
+    from fairalloc.runs.publish import current_manifest
+
+    if folder := local_path(settings.output.path):
+        check_writable(str(folder / "latest.json"))
+    with spark_session(settings.spark) as spark, ExitStack() as caches:
+        logs = read_logs(spark, settings, arguments.date, caches)
+        inputs, resellers, allocation = logs.inputs, logs.resellers, settings.allocation
+        print("\n".join(rows_set_aside(inputs.counts)))
+        if settings.expertise.path:
+            resellers = read_given(inputs, logs.events, settings.expertise, settings.seed).resellers
+        else:
+            daily_counts(logs.events)
+        previous = current_manifest(open_storage(settings.output.path, spark))
+    totals = {"resellers": resellers, "products": len(inputs.products)}
+    print(f"{counted(resellers, 'reseller')} and {counted(len(inputs.products), 'product')}.")
+    floor = promise_for(allocation, inputs.products, resellers).default_floor
+    print(f"The bounds can be met: {promises(allocation.model_dump() | {'min_resellers': floor})}.")
+    if allocation.scope == "cluster":
+        print("Whether each cluster can meet its own is known only after clustering.")
+    if not ALGORITHMS[allocation.algorithm].keeps_bounds:
+        print(f"{allocation.algorithm} may break them, and the job then publishes nothing.")
+    tripped = check_input(settings.guards, arguments.date, inputs.last_day, inputs.unreadable_share)
+    tripped += check_totals(
+        settings.guards, totals, settings.model_dump(mode="json"), inputs.date, previous
+    )
+    if tripped:
+        raise InputError("\n".join([*tripped, "The job would stop here, unless given --force."]))
+    print(f"Ready to run for {inputs.date}.")

@@ -1,0 +1,91 @@
+"""``fairalloc demo``: the real job on a generated marketplace."""
+
+import argparse
+import json
+import shlex
+from pathlib import Path
+
+from fairalloc.cli.arguments import Commands, positive, whole
+from fairalloc.cli.run import run
+from fairalloc.errors import InputError
+
+_CONFIG = "demo.toml"
+_SIZES = ("resellers", "products", "purchases", "clicks", "categories")
+_SETTINGS = """\
+# Written by `fairalloc demo`, and again each time that it runs.
+seed = {seed}
+
+[purchases]
+path = {purchases}
+
+[clicks]
+path = {clicks}
+
+[resellers]
+path = {resellers}
+
+[catalog]
+path = {catalog}
+
+# A marketplace this small needs less than the defaults.
+[expertise]
+factors = 16
+iterations = 5
+
+[allocation]
+min_products = {length}
+max_products = {length}
+exposure_share = 0.5
+
+[output]
+path = {out}
+"""
+
+
+def register(commands: Commands) -> None:
+    """Add the subcommand."""
+    parser = commands.add_parser("demo", help="run the job on a generated marketplace")
+    parser.add_argument(
+        "--folder",
+        type=Path,
+        default=Path("fairalloc-demo"),
+        help="for the logs, settings and output (default: %(default)s)",
+    )
+    for name in _SIZES:
+        parser.add_argument(f"--{name}", type=positive, metavar="N", help=f"how many {name}")
+    parser.add_argument("--seed", type=whole, default=0, metavar="N")
+    parser.set_defaults(handler=_demo)
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    from fairalloc.cli.marketplace import Marketplace, write_marketplace
+    from fairalloc.settings.load import load_settings
+
+    folder, usual = arguments.folder, Marketplace()
+    scale = (arguments.resellers or usual.resellers) / usual.resellers
+    sizes = {
+        name: int(getattr(usual, name) * scale) for name in ("purchases", "clicks", "newcomers")
+    }
+    sizes |= {name: getattr(arguments, name) for name in _SIZES if getattr(arguments, name)}
+    size = Marketplace(**sizes, seed=arguments.seed)
+    config = folder / _CONFIG
+    paths = {
+        name: json.dumps(str(folder.absolute() / name), ensure_ascii=False)
+        for name in ("purchases", "clicks", "resellers", "catalog", "out")
+    }
+    try:
+        if folder.exists() and any(folder.iterdir()) and not config.exists():
+            raise InputError(f"{folder} holds other files. Give --folder a new or empty one.")
+        folder.mkdir(parents=True, exist_ok=True)
+        text = _SETTINGS.format(seed=size.seed, length=min(15, size.products), **paths)
+        config.write_text(text, encoding="utf-8")
+        write_marketplace(size, folder)
+    except OSError as error:
+        raise InputError(f"Can't write in {folder}: {error.strerror}. Set --folder.") from None
+    print(
+        f"Generated {size.purchases:,} purchases and {size.clicks:,} clicks. This now runs\n"
+        f"fairalloc run --config {shlex.quote(str(config))} --force",
+        flush=True,
+    )
+    # Forced, as an earlier demo of another size would trip the guards.
+    run(load_settings(config), force=True)

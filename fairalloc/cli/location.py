@@ -1,0 +1,49 @@
+"""How a command is told where the published runs are."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from fairalloc.cli.arguments import add_overrides, settings_from
+from fairalloc.engine.storage import Storage, local_path, open_storage
+from fairalloc.errors import InputError
+
+if TYPE_CHECKING:
+    from fairalloc.runs.run import Run
+
+
+def add_location_arguments(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    """Add the output path, and ``--config`` in its place. Without a `default`, one is required."""
+    where = parser.add_mutually_exclusive_group(required=default is None)
+    text = "the output path" + (f" (default: {default})" if default else "")
+    where.add_argument("path", nargs="?", default=default, metavar="OUTPUT", help=text)
+    where.add_argument("--config", metavar="FILE", help="take the output path from these settings")
+    add_overrides(parser)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of a command that reads one run."""
+    add_location_arguments(parser, "out")
+    parser.add_argument("--run", metavar="RUN", help="a run's id (default: the current run)")
+
+
+def storage_from(arguments: argparse.Namespace) -> Storage:
+    """Open the output path that `add_location_arguments` asked for."""
+    if arguments.config is None:
+        if arguments.overrides:
+            raise InputError("--set overrides a setting of --config, which was not given.")
+        return open_storage(arguments.path)
+    settings = settings_from(arguments)
+    if local_path(settings.output.path) is not None:
+        return open_storage(settings.output.path)
+    from fairalloc.engine.session import start_spark
+
+    # Only the file system's settings matter here: no task runs, so no cluster is needed.
+    spark = start_spark({**settings.spark, "spark.master": "local[1]"})
+    return open_storage(settings.output.path, spark)
+
+
+def run_from(arguments: argparse.Namespace) -> "Run":
+    """Open the run that `add_run_arguments` asked for."""
+    from fairalloc.runs.run import open_run
+
+    return open_run(storage_from(arguments), arguments.run)

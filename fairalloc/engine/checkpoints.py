@@ -1,0 +1,31 @@
+"""A place for Spark's checkpoints. Without one, a long fit overflows the JVM's stack."""
+
+import contextlib
+import secrets
+import tempfile
+from collections.abc import Iterator
+
+from pyspark.sql import SparkSession
+
+from fairalloc.engine.storage import open_storage, plain_errors
+
+
+@contextlib.contextmanager
+def checkpoints(spark: SparkSession, output_path: str) -> Iterator[None]:
+    """Lend Spark a folder, unless it has one. On a cluster, only the output path is shared."""
+    context = spark.sparkContext
+    if context.getCheckpointDir() is not None:
+        yield
+        return
+    local = str(context.master).startswith("local")
+    storage = open_storage(tempfile.gettempdir() if local else output_path, spark)
+    folder = f"_fairalloc-checkpoints-{secrets.token_hex(8)}"
+    try:
+        with plain_errors(storage):
+            storage.write(f"{folder}/_WRITING", b"")
+        context.setCheckpointDir(storage.uri(folder))
+        yield
+    finally:
+        with contextlib.suppress(Exception):  # a failure here must not hide the first one
+            storage.delete(folder)
+            context._jsc.sc().setCheckpointDir(None)

@@ -1,0 +1,197 @@
+"""Storage on any file system that Spark's Hadoop client knows."""
+
+import contextlib
+import errno
+import io
+import tempfile
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+
+from fairalloc.engine.storage import FileInfo, Storage, temporary_name
+from fairalloc.errors import InputError
+from fairalloc.settings.secrets import redact
+
+# Here an upload appears whole or not at all, while a rename is a copy that won't overwrite.
+_OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "cos", "cosn", "obs"}
+_PIECE = 1 << 22
+
+
+@contextlib.contextmanager
+def _as_os_errors() -> Iterator[None]:
+    try:
+        yield
+    except Py4JJavaError as error:
+        text = redact(error.java_exception.toString().partition("\n")[0])
+        if "FileNotFoundException" in text and "Permission denied" not in text:
+            raise FileNotFoundError(errno.ENOENT, text) from None
+        denied = "AccessControlException" in text or "AccessDenied" in text
+        raise (PermissionError if denied else OSError)(text) from None
+    except PySparkException as error:  # PySpark has converted some Java exceptions already
+        raise OSError(redact(str(error).partition("\n")[0])) from None
+
+
+class _Reader(io.RawIOBase):
+    """A Hadoop input stream as a Python file.
+
+    Bytes come by way of a local scratch file, as Py4J decodes them one at a time.
+    """
+
+    def __init__(self, jvm: Any, stream: Any, size: int) -> None:
+        self._stream, self._size, self._position = stream, size, 0
+        self._scratch = tempfile.NamedTemporaryFile(buffering=0)  # noqa: SIM115
+        self._source = jvm.java.nio.channels.Channels.newChannel(stream)
+        self._sink = jvm.java.io.FileOutputStream(self._scratch.name).getChannel()
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = (0, self._position, self._size)[whence] + offset
+        return self._position
+
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self.read(_PIECE), b""))
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = min(len(buffer), _PIECE, self._size - self._position)
+        if wanted <= 0:
+            return 0
+        with _as_os_errors():
+            self._stream.seek(self._position)
+            count = int(self._sink.transferFrom(self._source, 0, wanted))
+        self._scratch.seek(0)
+        buffer[:count] = self._scratch.read(count)
+        self._position += count
+        return count
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            with self._scratch, _as_os_errors():
+                self._sink.close()
+                self._stream.close()
+
+
+class HadoopStorage(Storage):
+    """A folder reached through the JVM of a Spark session."""
+
+    def __init__(self, root: str, spark: SparkSession) -> None:
+        session: Any = spark
+        self._root = root
+        self._gateway = session.sparkContext._gateway
+        self._hadoop = session._jvm.org.apache.hadoop.fs
+        self._path_class = self._hadoop.Path
+        self._conf = session._jsparkSession.sessionState().newHadoopConf()
+        try:
+            with _as_os_errors():
+                self._system = self._path("").getFileSystem(self._conf)
+        except OSError as error:
+            raise InputError(
+                f"Spark can't open {self.describe()}: {error}. Check output.path, and that "
+                "Spark has this file system's connector and settings."
+            ) from None
+
+    def _path(self, relative: str) -> Any:
+        return self._path_class(self.uri(relative))
+
+    def uri(self, relative: str = "") -> str:
+        return f"{self._root.removesuffix('/')}/{relative}" if relative else self._root
+
+    def open(self, relative: str) -> BinaryIO:
+        with _as_os_errors():
+            path = self._path(relative)
+            size = self._system.getFileStatus(path).getLen()
+            return io.BufferedReader(_Reader(self._gateway.jvm, self._system.open(path), size))
+
+    def read(self, relative: str) -> bytes | None:
+        # To the stream's own end: the file may be replaced between asking its size and opening it.
+        with contextlib.suppress(FileNotFoundError), _as_os_errors():
+            stream = self._system.open(self._path(relative))
+            try:
+                return bytes(stream.readAllBytes())
+            finally:
+                stream.close()
+        return None
+
+    def _list(self, relative: str) -> list[tuple[str, FileInfo | None]]:
+        """Return each entry's name and, unless it is a folder, its details."""
+        with contextlib.suppress(FileNotFoundError), _as_os_errors():
+            return [
+                (
+                    status.getPath().getName(),
+                    None
+                    if status.isDirectory()
+                    else FileInfo(status.getLen(), status.getModificationTime() / 1000),
+                )
+                for status in self._system.listStatus(self._path(relative))
+            ]
+        return []
+
+    def folders(self, relative: str) -> list[str]:
+        return [name for name, info in self._list(relative) if info is None]
+
+    def files(self, relative: str) -> dict[str, FileInfo]:
+        found: dict[str, FileInfo] = {}
+        for name, info in self._list(relative):
+            if info is None:
+                inner = self.files(f"{relative}/{name}".lstrip("/"))
+                found |= {f"{name}/{path}": details for path, details in inner.items()}
+            else:
+                found[name] = info
+        return found
+
+    def write(self, relative: str, content: bytes) -> None:
+        with _as_os_errors():
+            path = self._path(relative)
+            self._system.mkdirs(path.getParent())
+            # What is atomic depends on the file system behind any mount table.
+            folder = self._system.resolvePath(path.getParent())
+            system = folder.getFileSystem(self._conf)
+            target = self._path_class(folder, path.getName())
+            if folder.toUri().getScheme() in _OBJECT_STORES:
+                _create(system, target, content)
+                return
+            if self._hadoop.ChecksumFileSystem._java_lang_class.isInstance(system):
+                # A file and its .crc can't be swapped in one step, so it goes without.
+                checksum = system.getChecksumFile(target)
+                system = system.getRawFileSystem()
+                system.delete(checksum, False)
+            temporary = self._path_class(folder, temporary_name(path.getName()))
+            try:
+                _create(system, temporary, content)
+                if not system.rename(temporary, target):  # HDFS won't, if the target exists
+                    self._rename_over(temporary, target)
+            finally:
+                system.delete(temporary, False)
+
+    def _rename_over(self, source: Any, target: Any) -> None:
+        rename = getattr(self._hadoop, "Options$Rename")
+        options = self._gateway.new_array(rename, 1)
+        options[0] = rename.OVERWRITE
+        context = self._hadoop.FileContext.getFileContext(target.toUri(), self._conf)
+        context.rename(source, target, options)
+
+    def delete(self, relative: str) -> None:
+        with _as_os_errors():
+            path = self._path(relative)
+            if not self._system.delete(path, True) and self._system.exists(path):
+                raise OSError(f"{self.describe(relative)} could not be removed")
+
+    def flush(self, relative: str) -> None:
+        """Do nothing: a distributed file system has replicated a file once it is closed."""
+
+
+def _create(system: Any, path: Any, content: bytes) -> None:
+    stream = system.create(path, True)
+    try:
+        for start in range(0, len(content), _PIECE):
+            stream.write(content[start : start + _PIECE])
+    finally:
+        stream.close()

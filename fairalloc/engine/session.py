@@ -1,0 +1,124 @@
+"""Start a Spark session: spark-submit's if there is one, or else a local one."""
+
+import itertools
+import os
+import re
+import site
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+
+from pyspark import SparkConf, SparkContext
+from pyspark.java_gateway import launch_gateway
+from pyspark.sql import SparkSession
+
+from fairalloc.engine.java import ensure_java
+
+# The results depend on these.
+_REQUIRED = {
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+}
+
+# These give way to spark-submit's flags and to the [spark] section.
+_DEFAULTS = {
+    "spark.app.name": "fairalloc",
+    "spark.master": "local[*]",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.log.level": "FATAL",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
+    # One thread a task: Spark already fills the cores.
+    "spark.executorEnv.OMP_NUM_THREADS": "1",
+    "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",
+    # Arrow's own allocator keeps freed memory, which adds up in a reused worker.
+    "spark.executorEnv.ARROW_DEFAULT_MEMORY_POOL": "system",
+}
+
+_OWN_JVM = {
+    "spark.driver.memory": "2500m",
+    "spark.ui.enabled": "false",
+    "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC "
+    # Spark's planner is warm enough to reach the optimising compiler, but never repays it.
+    "-XX:Tier4InvocationThreshold=100000 -XX:Tier4MinInvocationThreshold=12000 "
+    "-XX:Tier4CompileThreshold=300000 -XX:Tier4BackEdgeThreshold=400000 "
+    "-Dlog4j.configurationFile=" + Path(__file__).with_name("log4j2.properties").as_uri(),
+}
+
+_NOISE = re.compile(rb"WARNING: Using incubator|Setting \w+ log level|To adjust logging|netlib-")
+
+
+def start_spark(options: Mapping[str, str] | None = None) -> SparkSession:
+    """Return the running session, or start one with `options` as Spark properties."""
+    options = dict(options or {})
+    session = SparkSession.getActiveSession()
+    if session is None:
+        session = SparkSession.builder.config(conf=_configure(options)).getOrCreate()
+    for key, value in (options | _REQUIRED).items():
+        if session.conf.isModifiable(key):
+            session.conf.set(key, value)
+    return session
+
+
+@contextmanager
+def spark_session(options: Mapping[str, str] | None = None) -> Iterator[SparkSession]:
+    """Like `start_spark`, but stop the session afterwards, unless it was running before."""
+    borrowed = SparkSession.getActiveSession() is not None
+    session = start_spark(options)
+    try:
+        yield session
+    finally:
+        if not borrowed:
+            session.stop()
+
+
+def _configure(options: dict[str, str]) -> SparkConf:
+    if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit started the JVM
+        SparkContext._ensure_initialized()
+        conf = SparkConf()
+    else:
+        conf = SparkConf().setAll(list(_OWN_JVM.items()))
+    conf.setAll(list(options.items()))
+    for key, value in _DEFAULTS.items():
+        conf.setIfMissing(key, value)
+    if str(conf.get("spark.master")).startswith("local"):
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        if os.environ["PYSPARK_PYTHON"] == sys.executable and _installed():
+            conf.setIfMissing("spark.python.daemon.module", "fairalloc.engine.daemon")
+        conf.setIfMissing("spark.driver.host", "127.0.0.1")
+        conf.setIfMissing("spark.driver.bindAddress", "127.0.0.1")
+        conf.setIfMissing("spark.sql.shuffle.partitions", str(4 * (os.cpu_count() or 1)))
+    if SparkContext._gateway is None:
+        _launch_jvm(conf)
+    if str(conf.get("spark.master")).startswith("local"):
+        # The search for native libraries complains, and what it finds would round differently.
+        system = getattr(SparkContext._jvm, "java.lang.System")
+        for library in "blas", "lapack":
+            system.setProperty(f"dev.ludovic.netlib.{library}.allowNative", "false")
+    return conf
+
+
+def _installed() -> bool:
+    """Tell whether a new Python would find fairalloc, which --py-files alone doesn't ensure."""
+    return any(metadata.distributions(name="fairalloc", path=site.getsitepackages()))
+
+
+def _launch_jvm(conf: SparkConf) -> None:
+    """Start the JVM, and pass on what it writes to standard error, less its greetings."""
+    ensure_java()
+    source, sink = os.pipe()
+
+    def relay() -> None:
+        with open(source, "rb") as lines:
+            for line in itertools.filterfalse(_NOISE.match, lines):
+                os.write(2, line)
+
+    threading.Thread(target=relay, daemon=True).start()
+    try:
+        gateway = launch_gateway(conf, {"stderr": sink})
+    finally:
+        os.close(sink)
+    SparkContext._ensure_initialized(gateway=gateway)

@@ -1,0 +1,60 @@
+"""The ``[clusters]`` and ``[allocation]`` sections."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from fairalloc.allocation.algorithms import DEFAULT_ALGORITHM, check_name
+from fairalloc.allocation.problem import DEFAULT_EFFORT, DEFAULT_TIME_LIMIT
+from fairalloc.settings.section import Section
+
+MAX_CLUSTERS = 2_000
+MAX_LIST_LENGTH = 1_000
+_LIST_LENGTH = 15
+_EXPOSURE_SHARE = 0.5
+
+
+class Clusters(Section):
+    """How many clusters of resellers to make."""
+
+    k: int | Literal["auto"] = "auto"
+
+    @field_validator("k", mode="before")
+    @classmethod
+    def _auto_or_count(cls, k: Any) -> Any:
+        if k != "auto" and (type(k) is not int or not 1 <= k <= MAX_CLUSTERS):
+            raise ValueError(f'write "auto", or a whole number from 1 to {MAX_CLUSTERS:,}')
+        return k
+
+
+class AllocationSettings(Section):
+    """The bounds, and the algorithm that works within them."""
+
+    algorithm: str = DEFAULT_ALGORITHM
+    min_products: int = Field(_LIST_LENGTH, ge=1, le=MAX_LIST_LENGTH)
+    max_products: int = Field(_LIST_LENGTH, ge=1, le=MAX_LIST_LENGTH)
+    exposure_share: float | None = Field(None, ge=0, le=1)
+    min_resellers: int | None = Field(None, ge=0, le=10**12)
+    max_resellers: int | None = Field(None, ge=0, le=10**12)
+    scope: Literal["platform", "cluster"] = "platform"
+    effort: int = Field(DEFAULT_EFFORT, ge=1, le=10_000)
+    time_limit: float = Field(DEFAULT_TIME_LIMIT, gt=0)
+    task_memory_mb: int = Field(512, ge=1)
+
+    _known_algorithm = field_validator("algorithm")(check_name)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        values = dict(given)
+        if type(low := values.get("min_products")) is int:
+            values.setdefault("max_products", low)
+        if type(high := values.get("max_products")) is int:
+            values.setdefault("min_products", min(high, _LIST_LENGTH))
+        if values.get("min_resellers") is None:
+            values.setdefault("exposure_share", _EXPOSURE_SHARE)
+        elif values.get("exposure_share") is not None:
+            raise ValueError("exposure_share and min_resellers both set the floor: keep one")
+        return values

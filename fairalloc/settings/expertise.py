@@ -1,0 +1,31 @@
+"""The ``[expertise]`` section."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from fairalloc.settings.inputs import Source
+from fairalloc.settings.section import Section
+
+
+class ScoreColumns(Section):
+    """The user's name for each column of their own scores."""
+
+    reseller: str | None = None
+    product: str | None = None
+    expertise: str | None = None
+
+
+class Expertise(Source):
+    """How expertise is learned, or with a `path`, where the user's own scores are."""
+
+    path: str = ""
+    columns: ScoreColumns = ScoreColumns()
+    link: Literal["clip", "sigmoid"] = "clip"
+
+    model: Literal["als", "logistic"] = "als"
+    horizon_days: int = Field(30, ge=1, le=3650)
+    factors: int = Field(32, ge=1, le=256)
+    iterations: int | None = Field(None, ge=1, le=200)
+    click_weight: float = Field(0.2, ge=0, le=1)
+    sample_resellers: int = Field(200_000, ge=100)

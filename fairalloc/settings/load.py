@@ -1,0 +1,149 @@
+"""The job's settings: read from TOML, overridden from the command line, and checked."""
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, Field, ValidationError, field_validator
+
+from fairalloc.errors import InputError
+from fairalloc.settings.allocation import AllocationSettings, Clusters
+from fairalloc.settings.expertise import Expertise
+from fairalloc.settings.inputs import Catalog, Clicks, Purchases, Resellers
+from fairalloc.settings.output import Guards, Output
+from fairalloc.settings.secrets import redact
+from fairalloc.settings.section import Section
+
+# Two ways to say one thing: overriding either drops the other.
+_ALTERNATIVES = {
+    "exposure_share": "min_resellers",
+    "min_resellers": "exposure_share",
+    "unit_price": "line_total",
+    "line_total": "unit_price",
+}
+
+
+class Settings(Section):
+    """All settings. Each stage takes its own section."""
+
+    seed: int = Field(0, ge=0, lt=2**31)
+    purchases: Purchases
+    clicks: Clicks | None = None
+    resellers: Resellers | None = None
+    catalog: Catalog | None = None
+    expertise: Expertise = Expertise.model_validate({})
+    clusters: Clusters = Clusters()
+    allocation: AllocationSettings = AllocationSettings.model_validate({})
+    output: Output
+    guards: Guards = Guards()
+    spark: dict[str, str] = Field(default_factory=dict)
+
+    @field_validator("spark", mode="before")
+    @classmethod
+    def _properties(cls, table: Any) -> Any:
+        """Take ``driver.memory`` as well as ``"spark.driver.memory"``."""
+        if not isinstance(table, dict):
+            return table
+        return {"spark." + key.removeprefix("spark."): value for key, value in _flat(table).items()}
+
+
+def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Settings:
+    """Read a TOML file and apply ``section.key=value`` overrides.
+
+    Raises
+    ------
+    InputError
+        Naming each setting that is unknown, missing or wrong.
+    """
+    try:
+        content = Path(path).read_bytes()
+        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        tree = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"Can't read the settings {path}: {error.strerror}. `fairalloc init` writes some."
+        ) from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    named = {override.partition("=")[0].strip() for override in overrides}
+    for override in overrides:
+        _override(tree, override, named)
+    try:
+        return Settings.model_validate(tree)
+    except ValidationError as error:
+        problems = dict.fromkeys(map(_describe, error.errors()))
+        raise InputError(
+            "\n  ".join([f"The settings in {path} need mending:", *problems])
+        ) from None
+
+
+def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    flat: dict[str, str] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = str(value).lower() if isinstance(value, bool) else str(value)
+    return flat
+
+
+def _override(tree: dict[str, Any], override: str, named: set[str]) -> None:
+    name, equals, text = override.partition("=")
+    name = name.strip()
+    *parents, key = name.split(".", 1 if name.startswith("spark.") else -1)
+    if not equals or not key:
+        raise InputError(f"--set {redact(override)}: write it as section.key=value.")
+    for parent in parents:
+        tree = tree.setdefault(parent, {})
+        if not isinstance(tree, dict):
+            raise InputError(f"--set {name}: {parent} is not a section.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text
+    field = _fields(parents).get(key)
+    if field is not None and field.annotation in (str, str | None) and not isinstance(value, str):
+        value = text  # a folder called 2024 is no number
+    other = _ALTERNATIVES.get(key)
+    if other and ".".join([*parents, other]) not in named:
+        tree.pop(other, None)
+    tree.pop(key, None)
+    tree[key] = value
+
+
+def _fields(parents: Sequence[Any]) -> dict[str, Any]:
+    """Return the fields of the section at `parents`, or none if it isn't one."""
+    fields: dict[str, Any] = Settings.model_fields
+    for parent in parents:
+        kind = fields[parent].annotation if parent in fields else None
+        models = [one for one in (kind, *get_args(kind)) if isinstance(one, type(BaseModel))]
+        fields = models[0].model_fields if models else {}
+    return fields
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    *parents, key = problem["loc"]
+    name = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "missing":
+        return f"{name}{'' if parents else '.path'} is required."
+    if problem["type"] == "extra_forbidden":
+        return f"{name} is not a setting. {_suggestion(parents, key)}"
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] == "model_type":
+        reason = f"it should be a section, [{name}]"
+    value = "" if isinstance(problem["input"], dict) else f" = {problem['input']!r}"
+    return redact(f"{name}{value}: {reason.rstrip('.')}.")
+
+
+def _suggestion(parents: list[str], key: str) -> str:
+    known = _fields(parents)
+    elsewhere = [f"{section}.{key}" for section in _fields([]) if key in _fields([section])]
+    elsewhere += [f"{key}, above the first section"] if key in _fields([]) else []
+    close = [".".join([*parents, one]) for one in get_close_matches(key.lower(), known, n=1)]
+    guesses = elsewhere + close if len(elsewhere) == 1 else close + elsewhere
+    return f"Did you mean {guesses[0]}?" if guesses else f"The choices are {', '.join(known)}."
