@@ -1,7 +1,6 @@
 """``fairalloc check``: find out what would stop the job, without training or writing."""
 
 import argparse
-from contextlib import ExitStack
 
 from fairalloc.analysis.words import counted, promises, rows_set_aside
 from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_from
@@ -24,15 +23,16 @@ def _check(arguments: argparse.Namespace) -> None:
     from fairalloc.engine.storage import local_path, open_storage
     from fairalloc.expertise.events import daily_counts
     from fairalloc.expertise.given import read_given
-    from fairalloc.pipeline.prepare import read_logs
-    from fairalloc.pipeline.promises import promise_for
+    from fairalloc.pipeline.context import Context
+    from fairalloc.pipeline.limits import default_floor, feasible_limits
+    from fairalloc.pipeline.read import read
     from fairalloc.runs.guards import check_input, check_totals
     from fairalloc.runs.publish import current_manifest
 
     if folder := local_path(settings.output.path):
         check_writable(str(folder / "latest.json"))
-    with spark_session(settings.spark) as spark, ExitStack() as caches:
-        logs = read_logs(spark, settings, arguments.date, caches)
+    with spark_session(settings.spark) as spark, Context(spark, settings.seed) as job:
+        logs = read(job, settings, arguments.date)
         inputs, resellers, allocation = logs.inputs, logs.resellers, settings.allocation
         print("\n".join(rows_set_aside(inputs.counts)))
         if settings.expertise.path:
@@ -42,7 +42,8 @@ def _check(arguments: argparse.Namespace) -> None:
         previous = current_manifest(open_storage(settings.output.path, spark))
     totals = {"resellers": resellers, "products": len(inputs.products)}
     print(f"{counted(resellers, 'reseller')} and {counted(len(inputs.products), 'product')}.")
-    floor = promise_for(allocation, inputs.products, resellers).default_floor
+    feasible_limits(allocation, inputs.products, resellers)
+    floor = default_floor(allocation, resellers, len(inputs.products))
     print(f"The bounds can be met: {promises(allocation.model_dump() | {'min_resellers': floor})}.")
     if allocation.scope == "cluster":
         print("Whether each cluster can meet its own is known only after clustering.")

@@ -43,17 +43,16 @@ def _compare(arguments: argparse.Namespace) -> None:
     check_writable(arguments.output)
     rows, refusals = [], []
     with open_bench(settings, arguments.date) as bench:
-        with bench.progress.stage("set quotas"):
-            quotas = bench.platform.quotas(settings.allocation)
+        quotas = bench.quotas(settings.allocation)
         for name in names:
             try:
                 check_size(name, int(bench.platform.shards.sizes.max()), len(quotas.prices))
             except InputError as error:
                 refusals.append(str(error))
                 continue
-            with bench.progress.stage(name):
+            with bench.job.stage(name):
                 allocation = settings.allocation.model_copy(update={"algorithm": name})
-                rows.append({"algorithm": name} | bench.trial(quotas, allocation))
+                rows.append({"algorithm": name} | bench.trial(allocation, quotas))
     if not rows:
         raise InputError("\n".join(refusals) or "--algorithms names none.")
     table = pd.DataFrame(rows)

@@ -72,11 +72,11 @@ def _sweep(arguments: argparse.Namespace) -> None:
         for length, exposure in itertools.product(lengths, sorted(set(arguments.shares))):
             allocation = _varied(settings.allocation, length, exposure)
             try:
-                with bench.progress.stage(f"length {length}, share {exposure:g}"):
-                    quotas = bench.platform.quotas(allocation)
+                with bench.job.stage(f"length {length}, share {exposure:g}"):
+                    quotas = bench.quotas(allocation)
                     point = {"list_length": length, "exposure_share": float(exposure)}
-                    point["min_resellers"] = quotas.promise.default_floor
-                    rows.append(point | bench.trial(quotas, allocation))
+                    point["min_resellers"] = quotas.default_floor
+                    rows.append(point | bench.trial(allocation, quotas))
             except InfeasibleError as error:
                 refusals.append(f"Length {length}, share {exposure:g}: {error}")
     if not rows:

@@ -33,7 +33,7 @@ _EVENTS_PER_SAMPLED_RESELLER = 25
 _TESTED_ONE_IN = 5
 
 
-def learn(
+def learn_expertise(
     inputs: Inputs, resellers: DataFrame, settings: Expertise, list_length: int, seed: int
 ) -> Learned:
     """Fit on a bounded sample of `resellers` (from `reseller_events`), and apply to all."""

@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from fairalloc.pipeline.prepare import Platform
-from fairalloc.pipeline.quotas import Quotas
-from fairalloc.pipeline.solve import Solution
+from fairalloc.pipeline.allocate import Solution
+from fairalloc.pipeline.cluster import Platform
+from fairalloc.pipeline.price import Quotas
 from fairalloc.settings.load import Settings
 
 _LIBRARIES = ("fairalloc", "numba", "numpy", "pandas", "pyarrow", "scikit-learn")
 
 
-def totals_of(solution: Solution, metrics: pd.DataFrame) -> dict[str, Any]:
+def _totals(solution: Solution, metrics: pd.DataFrame) -> dict[str, Any]:
     """Return the platform's headline figures."""
     row = metrics.iloc[0]
     return {
@@ -26,9 +26,13 @@ def totals_of(solution: Solution, metrics: pd.DataFrame) -> dict[str, Any]:
 
 
 def describe_run(
-    settings: Settings, platform: Platform, quotas: Quotas, metrics: pd.DataFrame
+    settings: Settings,
+    platform: Platform,
+    quotas: Quotas,
+    solution: Solution,
+    metrics: pd.DataFrame,
 ) -> dict[str, Any]:
-    """Return the part of the manifest that the settings, the model and the bounds decide."""
+    """Return the part of the manifest that is known before anything is written."""
     allocation, clusters = settings.allocation, len(metrics) - 1
     ceiling = allocation.max_resellers
     if ceiling is not None and allocation.scope == "cluster":
@@ -42,9 +46,10 @@ def describe_run(
         "bounds": {
             "min_products": allocation.min_products,
             "max_products": allocation.max_products,
-            "min_resellers": quotas.promise.default_floor,
+            "min_resellers": quotas.default_floor,
             "max_resellers": ceiling,
         },
+        "totals": _totals(solution, metrics),
         "model": platform.learned.description,
         "backtest": platform.learned.backtest,
         "clusters": {
@@ -65,7 +70,7 @@ def _version(name: str) -> str | None:
 
 def _surprises(settings: Settings, quotas: Quotas, metrics: pd.DataFrame) -> list[str]:
     sentences, clusters, asked = [], len(metrics) - 1, settings.clusters.k
-    if settings.allocation.exposure_share and quotas.promise.default_floor == 0:
+    if settings.allocation.exposure_share and quotas.default_floor == 0:
         sentences.append(
             "allocation.exposure_share gives a floor of 0 with so many products for each reseller, "
             "so it promises no exposure. Raise it, or set allocation.min_resellers."

@@ -9,10 +9,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairalloc.expertise.frames import as_lists
-from fairalloc.pipeline.prepare import Platform
-from fairalloc.pipeline.promises import UNLIMITED
-from fairalloc.pipeline.quotas import Quotas
-from fairalloc.pipeline.solve import Solution
+from fairalloc.pipeline.allocate import Solution
+from fairalloc.pipeline.cluster import Platform
+from fairalloc.pipeline.limits import UNLIMITED
+from fairalloc.pipeline.price import Quotas
 from fairalloc.runs.publish import Draft
 
 _RESELLERS_PER_FILE = 140_000
@@ -66,9 +66,9 @@ def write_tables(
 
 
 def _products(platform: Platform, quotas: Quotas, solution: Solution, welfare: float) -> pa.Table:
-    products, promise = platform.inputs.products, quotas.promise
+    products, (floors, ceilings) = platform.inputs.products, quotas.limits[2:]
     prices = np.where(np.abs(quotas.prices) < 1e-12, 0, quotas.prices)
-    capped = promise.ceilings < platform.resellers
+    capped = ceilings < platform.resellers
     return pa.table(
         {
             **{
@@ -76,8 +76,8 @@ def _products(platform: Platform, quotas: Quotas, solution: Solution, welfare: f
                 for name in ("product_id", "name", "category")
             },
             "revenue": products["revenue"].to_numpy(np.float64),
-            "min_resellers": promise.floors,
-            "max_resellers": pa.array(promise.ceilings, mask=promise.ceilings >= UNLIMITED),
+            "min_resellers": floors,
+            "max_resellers": pa.array(ceilings, mask=ceilings >= UNLIMITED),
             "resellers": solution.exposure.sum(axis=0),
             "utility": solution.product_utility.sum(axis=0),
             "price": np.maximum(prices, 0),

@@ -8,7 +8,7 @@ import pyarrow as pa
 from fairalloc.allocation.bounds import Limits
 from fairalloc.expertise.frames import read_profiles
 from fairalloc.expertise.model import ProductModel, Profiles
-from fairalloc.pipeline.promises import limits_for
+from fairalloc.pipeline.limits import limits_for
 from fairalloc.settings.allocation import AllocationSettings
 
 _held: list[np.ndarray] = []

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,13 @@ from pyspark.sql import functions as F
 from fairalloc.engine.session import spark_session
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import day_number
-from fairalloc.pipeline.metrics import measure_solution
-from fairalloc.pipeline.prepare import Platform, check_bounds, prepare, read_logs
-from fairalloc.pipeline.progress import Progress
-from fairalloc.pipeline.quotas import Quotas
+from fairalloc.pipeline.allocate import allocate
+from fairalloc.pipeline.cluster import Platform, cluster
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.learn import learn
+from fairalloc.pipeline.measure import measure
+from fairalloc.pipeline.price import Quotas, price
+from fairalloc.pipeline.read import read
 from fairalloc.settings.allocation import AllocationSettings
 from fairalloc.settings.load import Settings
 
@@ -27,40 +30,40 @@ class Bench:
 
     platform: Platform
     bought: DataFrame | None
-    progress: Progress
+    job: Context
 
-    def trial(self, quotas: Quotas, settings: AllocationSettings) -> dict[str, Any]:
+    def trial(self, settings: AllocationSettings, quotas: Quotas) -> dict[str, Any]:
         """Allocate, and return the platform's metrics with the means over its clusters.
 
         ``seconds`` is the processor time of the algorithm itself, summed over the tasks.
         """
-        with self.platform.solve(quotas, settings) as solution:
-            metrics = measure_solution(self.platform.shards, quotas, solution)
-            row = metrics.drop(columns="cluster_id")[:1].to_dict("records")[0]
-            for name in "reseller_gini", "income_gap":
-                row[f"mean_cluster_{name}"] = metrics[name][1:].mean()
-            if self.bought is not None:
-                listed = solution.lists.select(
-                    "reseller_id", F.explode("product_ids").alias("product_id")
-                )
-                hits = listed.join(self.bought, ["reseller_id", "product_id"], "inner")
-                row["realised_revenue"] = hits.agg(F.sum("revenue")).collect()[0][0] or 0.0
-            return row | {"seconds": solution.figures["seconds"].sum()}
+        solution = allocate(self.job, self.platform, quotas, settings)
+        metrics = measure(self.job, self.platform, quotas, solution)
+        row = metrics.drop(columns="cluster_id")[:1].to_dict("records")[0]
+        for name in "reseller_gini", "income_gap":
+            row[f"mean_cluster_{name}"] = metrics[name][1:].mean()
+        if self.bought is not None:
+            products = F.explode("product_ids").alias("product_id")
+            listed = solution.lists.select("reseller_id", products)
+            hits = listed.join(self.bought, ["reseller_id", "product_id"], "inner")
+            row["realised_revenue"] = hits.agg(F.sum("revenue")).collect()[0][0] or 0.0
+        solution.lists.unpersist()
+        return row | {"seconds": solution.figures["seconds"].sum()}
+
+    def quotas(self, settings: AllocationSettings) -> Quotas:
+        """Price the products and split the bounds."""
+        return price(self.job, self.platform, settings)
 
 
 @contextmanager
 def open_bench(settings: Settings, date: datetime.date | None) -> Iterator[Bench]:
     """Read, learn and cluster once."""
-    progress = Progress()
-    with spark_session(settings.spark) as spark, ExitStack() as caches:
-        with progress.stage("read"):
-            logs = read_logs(spark, settings, date, caches)
-            check_bounds(logs, settings)
-            bought = None
-            if logs.inputs.counts["purchases"]["set_aside"].get("on_or_after_date"):
-                bought = _bought(logs.inputs, settings.expertise.horizon_days).persist()
-                caches.callback(bought.unpersist)
-        yield Bench(prepare(logs, settings, progress, caches), bought, progress)
+    with spark_session(settings.spark) as spark, Context(spark, settings.seed) as job:
+        logs, bought = read(job, settings, date), None
+        if logs.inputs.counts["purchases"]["set_aside"].get("on_or_after_date"):
+            bought = job.cached(_bought(logs.inputs, settings.expertise.horizon_days))
+        model = learn(job, logs, settings)
+        yield Bench(cluster(job, logs, model, settings.clusters, settings.allocation), bought, job)
 
 
 def _bought(inputs: Inputs, horizon_days: int) -> DataFrame:

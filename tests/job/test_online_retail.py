@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,12 @@ import pytest
 
 from fairalloc import load_run
 from fairalloc.engine.java import ensure_java
-from fairalloc.expertise.learn import learn
-from fairalloc.pipeline import prepare
-from fairalloc.pipeline.progress import Progress
+from fairalloc.pipeline.allocate import allocate
+from fairalloc.pipeline.cluster import cluster
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.learn import learn
+from fairalloc.pipeline.price import price
+from fairalloc.pipeline.read import read
 from fairalloc.settings.load import load_settings
 from tests.job.published import check_full_share, check_lists, manifest_of, welfare
 from tests.job.shop import cli
@@ -70,27 +72,25 @@ def test_init_leads_to_a_run_without_an_edit(spark, online_retail, tmp_path, mon
 @pytest.fixture(scope="module")
 def logs(spark, online_retail):
     settings = load_settings(CONFIG, [f"purchases.path={online_retail}"])
-    with ExitStack() as caches:
-        yield settings, prepare.read_logs(spark, settings, None, caches)
+    with Context(spark, 0) as job:
+        yield job, read(job, settings, None)
 
 
 @pytest.fixture(scope="module")
 def learned(logs):
-    settings, found = logs
-    return learn(found.inputs, found.events, settings.expertise, 15, 0)
+    return learn(*logs, load_settings(CONFIG))
 
 
 @pytest.mark.parametrize(("k", "share_of_bound"), [(1, 0.98), (8, 0.95), (20, 0.95)])
-def test_clusters_keep_the_floor_and_cost_little(logs, learned, monkeypatch, k, share_of_bound):
+def test_clusters_keep_the_floor_and_cost_little(spark, logs, learned, k, share_of_bound):
     settings = load_settings(CONFIG, [f"clusters.k={k}", "allocation.exposure_share=1"])
-    monkeypatch.setattr(prepare, "learn", lambda *_: learned)  # one fit serves every k
-    with ExitStack() as caches:
-        platform = prepare.prepare(logs[1], settings, Progress(), caches)
-        quotas, ids = platform.quotas(settings.allocation), platform.inputs.products.product_id
+    with Context(spark, 0) as job:
+        platform = cluster(job, logs[1], learned, settings.clusters, settings.allocation)
+        quotas, ids = price(job, platform, settings.allocation), platform.inputs.products.product_id
         for name in "seal", "greedy_nash", "nash_refine":
             allocation = settings.allocation.model_copy(update={"algorithm": name})
-            with platform.solve(quotas, allocation) as solution:
-                rows = solution.lists.select("reseller_id", "product_ids", "utilities").toPandas()
+            solution = allocate(job, platform, quotas, allocation)
+            rows = solution.lists.select("reseller_id", "product_ids", "utilities").toPandas()
             lists = rows.set_axis(["reseller_id", "product_id", "utility"], axis=1)
             lists = lists.explode(["product_id", "utility"]).astype({"utility": float})
             check_lists(lists, ids, (15, 15), 15 * len(rows) // len(ids))
@@ -98,7 +98,6 @@ def test_clusters_keep_the_floor_and_cost_little(logs, learned, monkeypatch, k, 
 
 
 def test_the_logistic_model_beats_popularity(logs):
-    settings, found = logs
-    logistic = settings.expertise.model_copy(update={"model": "logistic"})
-    precision = learn(found.inputs, found.events, logistic, 15, 0).backtest["precision"]
+    logistic = load_settings(CONFIG, ["expertise.model=logistic"])
+    precision = learn(*logs, logistic).backtest["precision"]
     assert precision["expertise"] > precision["popularity"]

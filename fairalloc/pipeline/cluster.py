@@ -6,14 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from pyspark import Broadcast
 from pyspark.sql import DataFrame
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import threadpool_limits
 
 from fairalloc.expertise.frames import PROFILE_SCHEMA, Learned, collect_sample, read_profiles
+from fairalloc.inputs.read import Inputs
 from fairalloc.pipeline.centres import Centres
-from fairalloc.settings.allocation import Clusters
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.read import Logs
+from fairalloc.pipeline.shards import Shards, shard_capacity, split_into_shards
+from fairalloc.pipeline.task import Stock
+from fairalloc.settings.allocation import AllocationSettings, Clusters
 
 _SAMPLE = 10_000
 _PRODUCTS = 1_024
@@ -24,16 +31,44 @@ _MIN_MEAN_SIZE = 25
 
 
 @dataclass(frozen=True, eq=False)
-class Clustering:
-    """The profiles with a ``cluster_id``, and the inertia of each k that the elbow tried."""
+class Platform:
+    """Everything but the bounds and the algorithm: resellers in shards, and the products.
 
-    resellers: DataFrame
+    `elbow` has the inertia of each k that was tried.
+    """
+
+    inputs: Inputs
+    learned: Learned
     elbow: dict[int, float]
+    shards: Shards
+    capacity: int
+    stock: "Broadcast[Stock]"
+
+    @property
+    def resellers(self) -> int:
+        """How many resellers get a list."""
+        return self.learned.resellers
 
 
-def cluster(learned: Learned, settings: Clusters, seed: int) -> Clustering:
-    """Cluster on the products whose expertise varies most, along their main directions."""
-    centres, elbow = (None, {}) if settings.k == 1 else _fit(learned, settings, seed)
+def cluster(
+    job: Context, logs: Logs, learned: Learned, settings: Clusters, allocation: AllocationSettings
+) -> Platform:
+    """Cluster on the products whose expertise varies most, and split the clusters into shards."""
+    products = logs.inputs.products
+    with job.stage("cluster"), threadpool_limits(1):
+        centres, elbow = (None, {}) if settings.k == 1 else _fit(learned, settings, job.seed)
+        resellers = job.cached(_assigned(learned, centres))
+        capacity = shard_capacity(allocation.task_memory_mb, len(products), allocation.max_products)
+        shards = split_into_shards(resellers, capacity)
+        job.cached(shards.resellers).count()
+    for frame in resellers, learned.profiles:
+        frame.unpersist()
+    ids, revenue = products["product_id"].to_numpy(), products["revenue"].to_numpy(np.float64)
+    stock = job.spark.sparkContext.broadcast(Stock(learned.model, ids, revenue))
+    return Platform(logs.inputs, learned, elbow, shards, capacity, stock)
+
+
+def _assigned(learned: Learned, centres: Centres | None) -> DataFrame:
     shared = learned.profiles.sparkSession.sparkContext.broadcast(centres)
 
     def assign(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -43,9 +78,7 @@ def cluster(learned: Learned, settings: Clusters, seed: int) -> Clustering:
                 labels = shared.value.nearest(read_profiles(batch))
             yield batch.append_column("cluster_id", pa.array(labels))
 
-    return Clustering(
-        learned.profiles.mapInArrow(assign, f"{PROFILE_SCHEMA}, cluster_id int"), elbow
-    )
+    return learned.profiles.mapInArrow(assign, f"{PROFILE_SCHEMA}, cluster_id int")
 
 
 def find_elbow(inertia: dict[int, float]) -> int:

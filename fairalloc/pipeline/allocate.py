@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark import Broadcast
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -23,8 +22,9 @@ from fairalloc.allocation.metrics import outside
 from fairalloc.allocation.problem import Allocation, Problem
 from fairalloc.expertise.frames import flatten
 from fairalloc.expertise.model import Profiles
-from fairalloc.pipeline.quotas import Quotas
-from fairalloc.pipeline.shards import Shards
+from fairalloc.pipeline.cluster import Platform
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.price import Quotas
 from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
 from fairalloc.settings.allocation import AllocationSettings
 
@@ -58,26 +58,24 @@ class Solution:
     product_utility: np.ndarray
 
 
-def solve_shards(
-    shards: Shards,
-    stock: "Broadcast[Stock]",
-    quotas: Quotas,
-    settings: AllocationSettings,
-    seed: int,
+def allocate(
+    job: Context, platform: Platform, quotas: Quotas, settings: AllocationSettings
 ) -> Solution:
-    """Run the algorithm on each shard under its quotas. The caller unpersists the lists."""
+    """Run the algorithm on each shard under its quotas."""
+    shards, stock, seed = platform.shards, platform.stock, job.seed
     algorithms.check_size(settings.algorithm, int(shards.sizes.max()), len(quotas.prices))
     shared = shards.resellers.sparkSession.sparkContext.broadcast((quotas.floors, quotas.ceilings))
 
-    def allocate(group: pd.DataFrame) -> pd.DataFrame:
+    def solve(group: pd.DataFrame) -> pd.DataFrame:
         shard = int(group["shard"].iloc[0])
         floors, ceilings = (table[shard] for table in shared.value)
         return _allocate(group, stock.value, floors, ceilings, settings, task_seed(seed, shard))
 
     schema = f"{_LIST_SCHEMA}, {_SHARD_SCHEMA}"
-    lists = shards.resellers.groupBy("slot").applyInPandas(allocate, schema).persist()
+    lists = job.cached(shards.resellers.groupBy("slot").applyInPandas(solve, schema))
     reports = lists.where(F.col("figures").isNotNull()).select("shard", "figures", "by_product")
-    table = reports.toArrow().sort_by("shard")
+    with job.stage("allocate"):
+        table = reports.toArrow().sort_by("shard")
     figures = pd.DataFrame(table["figures"].to_pylist(), columns=_FIGURES, dtype=float)
     by_product = flatten(table["by_product"])[1].reshape(len(table), 2, -1)
     return Solution(lists, figures, by_product[:, 0].astype(np.int64), by_product[:, 1])

@@ -7,17 +7,24 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.metrics import gini, outside, reseller_metrics
-from fairalloc.pipeline.quotas import Quotas
+from fairalloc.pipeline.allocate import Solution
+from fairalloc.pipeline.cluster import Platform
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.price import Quotas
 from fairalloc.pipeline.shards import Shards
-from fairalloc.pipeline.solve import Solution
 from fairalloc.pipeline.task import free_scratch
 
 _PLATFORM = -1
 _COUNTS = ("resellers", "zero_utility_resellers")
 
 
-def measure_solution(shards: Shards, quotas: Quotas, solution: Solution) -> pd.DataFrame:
+def measure(job: Context, platform: Platform, quotas: Quotas, solution: Solution) -> pd.DataFrame:
     """Return the table, with the platform's row first."""
+    with job.stage("measure"):
+        return _metrics(platform.shards, quotas, solution)
+
+
+def _metrics(shards: Shards, quotas: Quotas, solution: Solution) -> pd.DataFrame:
     figures = solution.figures.assign(
         size=shards.sizes, bound=np.minimum(solution.figures.log_bound, quotas.shard_log_bounds)
     )
@@ -44,7 +51,7 @@ def measure_solution(shards: Shards, quotas: Quotas, solution: Solution) -> pd.D
         found = row(members, quotas.floors[members].sum(0), quotas.ceilings[members].sum(0))
         rows[cluster] = found | {"violating_cluster_share": float(found["violations"] != 0)}
     everyone = np.ones(len(figures), bool)
-    platform = row(everyone, quotas.promise.floors, quotas.promise.ceilings) | {
+    platform = row(everyone, *quotas.limits[2:]) | {
         "upper_bound": np.exp(quotas.log_bound / shards.sizes.sum()),
         "violating_cluster_share": np.mean([one["violations"] != 0 for one in rows.values()]),
     }

@@ -20,7 +20,6 @@ from fairalloc.allocation.market.quotas import Wishes
 from fairalloc.allocation.market.trade import anchored, trade
 from fairalloc.allocation.problem import DEFAULT_EFFORT, Problem
 from fairalloc.expertise.frames import as_lists, flatten
-from fairalloc.pipeline.promises import Promise
 from fairalloc.pipeline.shards import Shards, into_slots, part_of, parts_for
 from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
 from fairalloc.settings.allocation import AllocationSettings
@@ -47,13 +46,13 @@ def find_prices(
     shards: Shards,
     stock: "Broadcast[Stock]",
     settings: AllocationSettings,
-    promise: Promise,
+    limits: Limits,
     capacity: int,
     seed: int,
 ) -> np.ndarray:
     """Return each product's price, in units of log utility."""
     total = int(shards.sizes.sum())
-    floors, ceilings = promise.floors, np.minimum(promise.ceilings, total)
+    floors, ceilings = limits.min_resellers, np.minimum(limits.max_resellers, total)
     parts = parts_for(total, capacity)
     sampled = _SAMPLED_FOR.get(settings.algorithm, _SAMPLED_RESELLERS)
     used = min(parts, max(_MIN_PARTS, math.ceil(sampled / capacity)), _MAX_PARTS)

@@ -1,0 +1,29 @@
+"""Learn expertise from the logs, or read the user's own."""
+
+from threadpoolctl import threadpool_limits
+
+from fairalloc.engine.checkpoints import checkpoints
+from fairalloc.expertise.frames import Learned
+from fairalloc.expertise.given import read_given
+from fairalloc.expertise.learn import learn_expertise
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.limits import feasible_limits
+from fairalloc.pipeline.read import Logs
+from fairalloc.settings.load import Settings
+
+
+def learn(job: Context, logs: Logs, settings: Settings) -> Learned:
+    """Return the model, with a cached profile for each reseller."""
+    expertise, length = settings.expertise, settings.allocation.max_products
+    if not expertise.path:  # refuse before training; the user's own scores may add resellers
+        feasible_limits(settings.allocation, logs.inputs.products, logs.resellers)
+    # One thread, since the number of threads would change how sums round.
+    with job.stage("learn expertise"), threadpool_limits(1):
+        if expertise.path:
+            learned = read_given(logs.inputs, logs.events, expertise, job.seed)
+        else:
+            with checkpoints(job.spark, settings.output.path):
+                learned = learn_expertise(logs.inputs, logs.events, expertise, length, job.seed)
+        job.cached(learned.profiles).count()
+        logs.events.unpersist()
+        return learned

@@ -1,0 +1,30 @@
+"""Read the inputs."""
+
+import datetime
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+
+from fairalloc.expertise.events import reseller_events
+from fairalloc.inputs.read import Inputs, read_inputs
+from fairalloc.pipeline.context import Context
+from fairalloc.settings.load import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Logs:
+    """The inputs, with one cached row of `events` for each of the `resellers`."""
+
+    inputs: Inputs
+    events: DataFrame
+    resellers: int
+
+
+def read(job: Context, settings: Settings, date: datetime.date | None) -> Logs:
+    """Read the events before `date`, the products and the roster."""
+    with job.stage("read"):
+        sources = settings.purchases, settings.clicks, settings.resellers, settings.catalog
+        inputs = read_inputs(job.spark, *sources, date)
+        job.callback(inputs.release)
+        events = job.cached(reseller_events(inputs, job.seed))
+        return Logs(inputs, events, events.count())
