@@ -1,3 +1,4 @@
+import secrets
 from pathlib import Path
 
 import pytest
@@ -55,3 +56,13 @@ def published(spark, shop):
     assert run(shop, out, flags=["--date", "2025-06-24"]) == 0
     assert run(shop, out, "clusters.k=auto") == 0
     return out
+
+
+@pytest.fixture
+def viewfs_root(spark, tmp_path):
+    """A URI at which Hadoop's viewfs:// shows `tmp_path`."""
+    table = f"t{secrets.token_hex(4)}"
+    key = f"fs.viewfs.mounttable.{table}.link./data"
+    spark.conf.set(key, tmp_path.as_uri())
+    yield f"viewfs://{table}/data"
+    spark.conf.unset(key)

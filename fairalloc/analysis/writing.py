@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from fairalloc.engine.storage import temporary_name
+from fairalloc.engine.folder import temporary_name
 from fairalloc.errors import InputError
 from fairalloc.inputs.limits import MAX_SHEET_ROWS
 

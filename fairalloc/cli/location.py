@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING
 
 from fairalloc.cli.arguments import add_overrides, settings_from
-from fairalloc.engine.storage import Storage, local_path, open_storage
+from fairalloc.engine.folder import Storage
+from fairalloc.engine.storage import local_path, open_storage
 from fairalloc.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,18 +29,18 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def storage_from(arguments: argparse.Namespace) -> Storage:
     """Open the output path that `add_location_arguments` asked for."""
-    if arguments.config is None:
-        if arguments.overrides:
-            raise InputError("--set overrides a setting of --config, which was not given.")
-        return open_storage(arguments.path)
-    settings = settings_from(arguments)
-    if local_path(settings.output.path) is not None:
-        return open_storage(settings.output.path)
+    path, properties = arguments.path, {}
+    if arguments.config is not None:
+        settings = settings_from(arguments)
+        path, properties = settings.output.path, settings.spark
+    elif arguments.overrides:
+        raise InputError("--set overrides a setting of --config, which was not given.")
+    if local_path(path) is not None:
+        return open_storage(path)
     from fairalloc.engine.session import start_spark
 
     # Only the file system's settings matter here: no task runs, so no cluster is needed.
-    spark = start_spark({**settings.spark, "spark.master": "local[1]"})
-    return open_storage(settings.output.path, spark)
+    return open_storage(path, start_spark({**properties, "spark.master": "local[1]"}))
 
 
 def run_from(arguments: argparse.Namespace) -> "Run":

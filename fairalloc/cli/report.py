@@ -17,13 +17,14 @@ def register(commands: Commands) -> None:
 def _report(arguments: argparse.Namespace) -> None:
     from fairalloc.analysis.report.page import render
     from fairalloc.analysis.writing import replacing
+    from fairalloc.engine.folder import within
     from fairalloc.engine.storage import plain_errors
     from fairalloc.runs import layout
     from fairalloc.runs.run import open_run
 
     storage = storage_from(arguments)
     run = open_run(storage, arguments.run)
-    page, inside = render(run).encode(), layout.within(run.folder, layout.REPORT)
+    page, inside = render(run).encode(), within(run.folder, layout.REPORT)
     if arguments.output:
         with replacing(arguments.output) as file:
             file.write(page)

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from fairalloc.cli.arguments import Commands, positive
 from fairalloc.cli.location import add_location_arguments, storage_from
-from fairalloc.engine.storage import Storage, plain_errors
+from fairalloc.engine.folder import Storage
+from fairalloc.engine.storage import plain_errors
 from fairalloc.errors import InputError
 from fairalloc.runs import history
 

@@ -11,7 +11,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from fairalloc.engine.storage import FileInfo, Storage, temporary_name
+from fairalloc.engine.folder import FileInfo, Storage, temporary_name
 from fairalloc.errors import InputError
 from fairalloc.settings.secrets import redact
 
@@ -84,7 +84,7 @@ class HadoopStorage(Storage):
 
     def __init__(self, root: str, spark: SparkSession) -> None:
         session: Any = spark
-        self._root = root
+        super().__init__(root)
         self._gateway = session.sparkContext._gateway
         self._hadoop = session._jvm.org.apache.hadoop.fs
         self._path_class = self._hadoop.Path
@@ -94,15 +94,12 @@ class HadoopStorage(Storage):
                 self._system = self._path("").getFileSystem(self._conf)
         except OSError as error:
             raise InputError(
-                f"Spark can't open {self.describe()}: {error}. Check output.path, and that "
+                f"Spark can't open {self.describe()}: {error}. Check the path, and that "
                 "Spark has this file system's connector and settings."
             ) from None
 
     def _path(self, relative: str) -> Any:
         return self._path_class(self.uri(relative))
-
-    def uri(self, relative: str = "") -> str:
-        return f"{self._root.removesuffix('/')}/{relative}" if relative else self._root
 
     def open(self, relative: str) -> BinaryIO:
         with _as_os_errors():
@@ -120,32 +117,17 @@ class HadoopStorage(Storage):
                 stream.close()
         return None
 
-    def _list(self, relative: str) -> list[tuple[str, FileInfo | None]]:
-        """Return each entry's name and, unless it is a folder, its details."""
-        with contextlib.suppress(FileNotFoundError), _as_os_errors():
-            return [
-                (
-                    status.getPath().getName(),
-                    None
-                    if status.isDirectory()
-                    else FileInfo(status.getLen(), status.getModificationTime() / 1000),
-                )
-                for status in self._system.listStatus(self._path(relative))
-            ]
-        return []
-
-    def folders(self, relative: str) -> list[str]:
-        return [name for name, info in self._list(relative) if info is None]
-
-    def files(self, relative: str) -> dict[str, FileInfo]:
-        found: dict[str, FileInfo] = {}
-        for name, info in self._list(relative):
-            if info is None:
-                inner = self.files(f"{relative}/{name}".lstrip("/"))
-                found |= {f"{name}/{path}": details for path, details in inner.items()}
-            else:
-                found[name] = info
-        return found
+    def entries(self, relative: str) -> dict[str, FileInfo | None]:
+        with _as_os_errors():
+            path = self._path(relative)
+            found = self._system.listStatus(path)
+            itself = len(found) == 1 and self._system.getFileStatus(path).isFile()
+            return {
+                "" if itself else status.getPath().getName(): None
+                if status.isDirectory()
+                else FileInfo(status.getLen(), status.getModificationTime() / 1000)
+                for status in found
+            }
 
     def write(self, relative: str, content: bytes) -> None:
         with _as_os_errors():
@@ -183,9 +165,6 @@ class HadoopStorage(Storage):
             path = self._path(relative)
             if not self._system.delete(path, True) and self._system.exists(path):
                 raise OSError(f"{self.describe(relative)} could not be removed")
-
-    def flush(self, relative: str) -> None:
-        """Do nothing: a distributed file system has replicated a file once it is closed."""
 
 
 def _create(system: Any, path: Any, content: bytes) -> None:

@@ -6,16 +6,21 @@ import re
 import site
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 
+from py4j.protocol import Py4JJavaError
 from pyspark import SparkConf, SparkContext
+from pyspark.errors import PySparkException
 from pyspark.java_gateway import launch_gateway
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.engine.java import ensure_java
+
+# What a failed call to Spark raises.
+SPARK_ERRORS = (Py4JJavaError, PySparkException)
 
 # The results depend on these.
 _REQUIRED = {
@@ -73,6 +78,19 @@ def spark_session(options: Mapping[str, str] | None = None) -> Iterator[SparkSes
     finally:
         if not borrowed:
             session.stop()
+
+
+def load_with(
+    spark: SparkSession, settings: Mapping[str, object], load: Callable[..., DataFrame]
+) -> DataFrame:
+    """Call `load` with a reader that has its own SQL `settings`, and leave the session's alone."""
+    private = spark._jsparkSession.cloneSession()
+    for key, value in settings.items():
+        private.conf().set(f"spark.sql.{key}", str(value))
+    loaded = load(SparkSession(spark.sparkContext, private).read)
+    # A file relation keeps the session that made it, and plans its scan by that one's settings.
+    dataset = getattr(spark._jvm, "org.apache.spark.sql.classic.Dataset")
+    return DataFrame(dataset.ofRows(spark._jsparkSession, loaded._jdf.logicalPlan()), spark)
 
 
 def _configure(options: dict[str, str]) -> SparkConf:

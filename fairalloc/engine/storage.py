@@ -1,18 +1,17 @@
-"""The few file operations that runs need, on a local folder or any Hadoop file system."""
+"""Open a path or URI as a `Storage`. Local folders and object stores need no JVM."""
 
 import contextlib
 import errno
 import os
 import re
-import secrets
 import shutil
-from abc import ABC, abstractmethod
+import stat
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import unquote
 
+from fairalloc.engine.folder import FileInfo, Storage, temporary_name
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.settings.secrets import redact
 
@@ -21,104 +20,61 @@ if TYPE_CHECKING:
 
 # Spark and Hadoop report a full disk only in the text of a Java exception.
 _FULL = re.compile(r"No space left on device|Disk quota exceeded|QuotaExceededException")
+# Hadoop's name for each object store, and Arrow's.
+_ARROW = {"s3": "s3", "s3a": "s3", "s3n": "s3", "gs": "gs", "abfs": "abfs", "abfss": "abfss"}
 
 
-@dataclass(frozen=True)
-class FileInfo:
-    """A file's size in bytes, and its last change in seconds since 1970."""
+class ArrowStorage(Storage):
+    """A folder that is read through one of Arrow's file systems."""
 
-    size: int
-    modified: float
+    def __init__(self, uri: str) -> None:
+        from pyarrow import ArrowException, fs
 
-
-class Source(ABC):
-    """A folder that can be read. Paths are relative to it, and failures are `OSError`."""
-
-    @abstractmethod
-    def uri(self, relative: str = "") -> str:
-        """Return the address that Spark reads or writes. It may hold credentials."""
-
-    @abstractmethod
-    def open(self, relative: str) -> BinaryIO:
-        """Open a file for reading and seeking."""
-
-    def describe(self, relative: str = "") -> str:
-        """Return the address to show to people."""
-        return redact(self.uri(relative))
-
-    def read(self, relative: str) -> bytes | None:
-        """Return a small file's content, or None if there is no such file."""
+        super().__init__(uri.partition("?")[0].removesuffix("/"))
         try:
-            with self.open(relative) as file:
-                return file.read()
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+            self._system = fs.SubTreeFileSystem(*reversed(fs.FileSystem.from_uri(uri)))
+        except (ArrowException, OSError) as error:
+            raise InputError(f"Can't open {redact(uri)}: {redact(str(error))}") from None
 
+    def open(self, relative: str) -> BinaryIO:
+        return self._system.open_input_file(relative)
 
-class Storage(Source):
-    """A folder that can be listed and changed too."""
+    def entries(self, relative: str) -> dict[str, FileInfo | None]:
+        from pyarrow.fs import FileSelector
 
-    @abstractmethod
-    def folders(self, relative: str) -> list[str]:
-        """Return the names of the folders in a folder, which need not exist."""
-
-    @abstractmethod
-    def files(self, relative: str) -> dict[str, FileInfo]:
-        """Return the files at any depth in a folder, by their paths within it."""
-
-    @abstractmethod
-    def write(self, relative: str, content: bytes) -> None:
-        """Create or replace a file atomically: a reader sees all of the old or of the new."""
-
-    @abstractmethod
-    def delete(self, relative: str) -> None:
-        """Remove a file or a whole folder, if it exists."""
-
-    @abstractmethod
-    def flush(self, relative: str) -> None:
-        """Make what others wrote in a folder survive a power cut."""
-
-    def exclusive(self) -> contextlib.AbstractContextManager[None]:
-        """Take turns with other processes, if there is a lock that dies with its holder."""
-        return contextlib.nullcontext()
+        return {
+            info.base_name: FileInfo(info.size, info.mtime_ns / 1e9) if info.is_file else None
+            for info in self._system.get_file_info(FileSelector(relative))
+        }
 
 
 class LocalStorage(Storage):
-    """A folder of this machine, used without a JVM."""
+    """A folder of this machine. Arrow's local file system can neither sync nor lock."""
 
     def __init__(self, root: Path) -> None:
-        self._root = root
-
-    def uri(self, relative: str = "") -> str:
-        # Not Path.as_uri: Hadoop would take its percent escapes literally.
-        return f"file://{self._root / relative}"
+        super().__init__(f"file://{root}")  # Hadoop would take percent escapes literally
+        self._folder = root
 
     def describe(self, relative: str = "") -> str:
-        return str(self._root / relative)
+        return str(self._folder / relative)
 
     def open(self, relative: str) -> BinaryIO:
-        return (self._root / relative).open("rb")
+        return (self._folder / relative).open("rb")
 
-    def folders(self, relative: str) -> list[str]:
-        try:
-            return [path.name for path in (self._root / relative).iterdir() if path.is_dir()]
-        except FileNotFoundError:
-            return []
-
-    def files(self, relative: str) -> dict[str, FileInfo]:
-        folder = self._root / relative
+    def entries(self, relative: str) -> dict[str, FileInfo | None]:
+        folder = self._folder / relative
+        if not stat.S_ISDIR((status := folder.stat()).st_mode):
+            return {"": FileInfo(status.st_size, status.st_mtime)}
         found = {}
-        for parent, _, names in os.walk(folder, onerror=_raise_unless_missing):
-            for name in names:
-                path = Path(parent, name)
-                with contextlib.suppress(FileNotFoundError):  # a running job moved it
-                    status = path.stat()
-                    info = FileInfo(status.st_size, status.st_mtime)
-                    found[path.relative_to(folder).as_posix()] = info
+        for path in folder.iterdir():
+            with contextlib.suppress(FileNotFoundError):  # a running job moved it
+                status = path.stat(follow_symlinks=path.exists())  # a broken link is not lost
+                info = FileInfo(status.st_size, status.st_mtime)
+                found[path.name] = None if stat.S_ISDIR(status.st_mode) else info
         return found
 
     def write(self, relative: str, content: bytes) -> None:
-        path = self._root / relative
+        path = self._folder / relative
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary = path.with_name(temporary_name(path.name))
         try:
@@ -132,14 +88,14 @@ class LocalStorage(Storage):
         _sync(path.parent)
 
     def delete(self, relative: str) -> None:
-        path = self._root / relative
+        path = self._folder / relative
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path, onerror=lambda _, __, info: _raise_unless_missing(info[1]))
         else:
             path.unlink(missing_ok=True)
 
     def flush(self, relative: str) -> None:
-        folder = self._root / relative
+        folder = self._folder / relative
         for path in [*folder.rglob("*"), folder, folder.parent]:
             _sync(path)
 
@@ -147,7 +103,7 @@ class LocalStorage(Storage):
     def exclusive(self) -> Iterator[None]:
         import fcntl
 
-        descriptor = os.open(self._root, os.O_RDONLY)
+        descriptor = os.open(self._folder, os.O_RDONLY)
         try:
             with contextlib.suppress(OSError):  # some network mounts have no locks
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -172,11 +128,6 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def temporary_name(name: str) -> str:
-    """Return a unique, hidden name under which to write the file `name`."""
-    return f".{name}.{secrets.token_hex(4)}.tmp"
-
-
 def local_path(path: str | os.PathLike[str]) -> Path | None:
     """Return the absolute path that a plain path or ``file:`` URI names; None for other URIs."""
     text = os.fspath(path)
@@ -192,17 +143,17 @@ def local_path(path: str | os.PathLike[str]) -> Path | None:
 
 
 def open_storage(path: str | os.PathLike[str], spark: "SparkSession | None" = None) -> Storage:
-    """Open an output path, which need not exist yet.
+    """Open a plain path or a URI. This is the one place that chooses how to reach it.
 
-    Parameters
-    ----------
-    path
-        A plain path or ``file:`` URI, which needs no JVM, or the URI of a Hadoop file system.
-    spark
-        The session whose Hadoop settings apply. One is started if it is needed and not given.
+    A local path needs no JVM. Other URIs go through the Hadoop client of `spark`, with that
+    session's settings. Without `spark`, Arrow reads the object stores that it knows, and a
+    session is started for the rest.
     """
     if (folder := local_path(path)) is not None:
         return LocalStorage(folder)
+    scheme, _, rest = os.fspath(path).partition("://")
+    if spark is None and scheme.lower() in _ARROW:
+        return ArrowStorage(f"{_ARROW[scheme.lower()]}://{rest}")
     from fairalloc.engine.hadoop import HadoopStorage
     from fairalloc.engine.session import start_spark
 
@@ -210,7 +161,7 @@ def open_storage(path: str | os.PathLike[str], spark: "SparkSession | None" = No
 
 
 @contextlib.contextmanager
-def plain_errors(source: Source) -> Iterator[None]:
+def plain_errors(storage: Storage) -> Iterator[None]:
     """Turn the file system's failures, Spark's full disks among them, into plain messages."""
     try:
         yield
@@ -219,11 +170,11 @@ def plain_errors(source: Source) -> Iterator[None]:
     except Exception as error:
         if _FULL.search(str(error)):
             raise FairallocError(
-                f"No space is left for {source.describe()}, or for Spark's temporary files. "
+                f"No space is left for {storage.describe()}, or for Spark's temporary files. "
                 "Free some, for example with `fairalloc prune`, and run again."
             ) from None
         if not isinstance(error, OSError):
             raise
         mendable = PermissionError | NotADirectoryError | FileExistsError
         kind = InputError if isinstance(error, mendable) else FairallocError
-        raise kind(f"Can't use {source.describe()}: {redact(str(error))}") from None
+        raise kind(f"Can't use {storage.describe()}: {redact(str(error))}") from None

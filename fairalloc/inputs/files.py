@@ -1,22 +1,26 @@
-"""Find a source's files through Hadoop's file system, and open them for sniffing."""
+"""Find and open the data files that an input's path names: a file, a folder or a glob."""
 
 import contextlib
-import io
+import glob
 import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession
-
+from fairalloc.engine.folder import Storage, within
+from fairalloc.engine.storage import open_storage
 from fairalloc.errors import InputError
-from fairalloc.inputs.names import is_data, is_uri, no_files
+from fairalloc.inputs.names import is_data
 from fairalloc.inputs.roles import Request
 from fairalloc.settings.secrets import redact
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_GLOB = re.compile(r"[\\*?\[\]{}]")
 
 
 @dataclass(frozen=True, order=True)
@@ -25,106 +29,89 @@ class File:
 
     path: str
     size: int
-    modified: int
+    modified: float
 
     @property
     def pattern(self) -> str:
         """The glob that matches only this file."""
         return escape_glob(self.path)
 
+    def open(self, spark: "SparkSession | None") -> BinaryIO:
+        """Open it in this process."""
+        try:
+            return _storage(self.path, spark).open("")
+        except OSError as error:
+            raise InputError(f"it can't be opened: {error.strerror or error}.") from None
+
 
 def escape_glob(path: str) -> str:
     """Return the glob that matches only `path`, since Spark reads every path as one."""
-    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+    return _GLOB.sub(r"\\\g<0>", path)
 
 
-def _hadoop(spark: SparkSession, path: str) -> tuple[Any, Any]:
-    jvm: Any = spark._jvm
-    location = getattr(jvm, "org.apache.hadoop.fs.Path")(path)
-    return location.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf()), location
-
-
-@contextlib.contextmanager
-def _reaching(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (Py4JJavaError, PySparkException) as error:
-        cause = error.java_exception.toString() if isinstance(error, Py4JJavaError) else error
-        raise InputError(redact(f"{what} can't be read: {str(cause).splitlines()[0]}")) from None
-
-
-def list_files(spark: SparkSession, request: Request) -> list[File]:
+def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
     """Return the data files that the source's path names, in order of path."""
-    path = pattern = request.source.path
-    if not is_uri(path):
-        path = pattern = os.path.expanduser(path)
-        if not os.path.isabs(path):
-            pattern = os.path.normpath(os.path.join(escape_glob(os.getcwd()), path))
-        path, pattern = "file:" + os.path.abspath(path), "file:" + pattern
-    with _reaching(f"{request.setting('path')} = {request.source.path}"):
-        system, location = _hadoop(spark, path)
-        exists = system.exists(location)
-        if exists:
-            root = system.getFileStatus(location)
-            found = list(_walk(system, root))
-            if root.isFile() and location.getName().startswith(("_", ".")):
-                raise InputError(
-                    f"{request.setting('path')}: Spark passes over files whose names start with "
-                    f"_ or a dot. Rename {location.getName()}."
-                )
-        else:
-            matches = system.globStatus(_hadoop(spark, pattern)[1]) or []
-            wanted = [match for match in matches if is_data(match.getPath().getName())]
-            found = [file for match in wanted for file in _walk(system, match)]
+    path = request.source.path
+    try:
+        storage = _storage(path, spark)
+        found = storage.files("", _wanted)
+        exists = bool(found) or storage.exists("")
+        if not exists and (magic := _GLOB.search(path)):
+            start = path.rfind("/", 0, magic.start()) + 1
+            storage = _storage(path[:start], spark)
+            for root in filter(_wanted, _matches(storage, path[start:])):
+                inner = storage.files(root, _wanted)
+                found |= {within(root, name): info for name, info in inner.items()}
+    except OSError as error:
+        raise InputError(f"{request.describe()} can't be read: {redact(str(error))}") from None
     if not found:
-        raise no_files(request, exists)
-    return sorted(set(found))
+        fault = "holds no data files" if exists else "does not exist, and matches no file"
+        raise InputError(f"{request.describe()} {fault}.")
+    files = [File(re.sub("^file://", "file:", storage.uri(name)), *found[name]) for name in found]
+    for file in files:
+        name = file.path.rpartition("/")[2]
+        if spark is not None and name.startswith(("_", ".")):
+            raise InputError(
+                f"{request.setting('path')}: Spark passes over files whose names start with "
+                f"_ or a dot. Rename {name}."
+            )
+        if file.path.startswith("file:") and not os.access(file.path[5:], os.R_OK):
+            raise InputError(f"{file.path[5:]} can't be opened: check its permissions or its link.")
+    return sorted(files)
 
 
-def _walk(system: Any, status: Any, path: str | None = None) -> Iterator[File]:
-    if not status.isDirectory():
-        path = path or status.getPath().toString()
-        yield File(path, status.getLen(), status.getModificationTime())
+def hadoop_files(
+    spark: "SparkSession | None", request: Request
+) -> dict[str, Callable[[], BinaryIO]]:
+    """Return a way to open each of the source's files in this process, by path."""
+    files = list_files(spark, request)
+    return {file.path.removeprefix("file:"): partial(file.open, spark) for file in files}
+
+
+def local_files(request: Request) -> dict[str, Callable[[], BinaryIO]]:
+    """Do the same without a session."""
+    return hadoop_files(None, request)
+
+
+def _storage(path: str, spark: "SparkSession | None") -> Storage:
+    # Partitions' folders have percent signs in their names, so these are no escapes here.
+    return open_storage(path.replace("%", "%25") if path.startswith("file:/") else path, spark)
+
+
+def _wanted(path: str) -> bool:
+    return is_data(path.rpartition("/")[2])
+
+
+def _matches(storage: Storage, pattern: str, folder: str = "") -> Iterator[str]:
+    r"""Yield the paths that match a glob of Hadoop's: ``* ? [a-z] [^a] {a,b}``, escaped by \."""
+    if braces := re.search(r"(?<!\\)\{([^{}]*)\}", pattern):
+        for choice in braces[1].split(","):
+            yield from _matches(storage, pattern.replace(braces[0], choice, 1), folder)
         return
-    for child in system.listStatus(status.getPath()):
-        path = child.getPath().toString()
-        if is_data(path.rpartition("/")[2]):
-            yield from _walk(system, child, path)
-
-
-class HadoopFile(io.RawIOBase):
-    """A file as a seekable stream on the driver. It is slow, and meant for sniffing."""
-
-    def __init__(self, spark: SparkSession, file: File) -> None:
-        self._file = file
-        self._position = 0
-        with _reaching(file.path):
-            self._system, self._location = _hadoop(spark, file.path)
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = (0, self._position, self._file.size)[whence] + offset
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        if self._position >= self._file.size:
-            return 0
-        with (
-            _reaching(self._file.path),
-            contextlib.closing(self._system.open(self._location)) as stream,
-        ):
-            stream.seek(self._position)
-            data = stream.readNBytes(len(buffer))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
-
-
-def hadoop_files(spark: SparkSession, request: Request) -> dict[str, Callable[[], HadoopFile]]:
-    """Return a way to open each of the source's files on the driver, by path."""
-    return {file.path: partial(HadoopFile, spark, file) for file in list_files(spark, request)}
+    first, _, rest = pattern.partition("/")
+    first = re.sub(r"\\(.)", lambda escape: glob.escape(escape[1]), first.replace("[^", "[!"))
+    with contextlib.suppress(FileNotFoundError):
+        for name in storage.entries(folder):
+            if name and fnmatchcase(name, first):
+                path = within(folder, name)
+                yield from _matches(storage, rest.lstrip("/"), path) if rest else [path]

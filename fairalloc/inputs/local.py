@@ -1,8 +1,6 @@
 """Read tables in this process, without Spark, through the same parser as the job."""
 
 import contextlib
-import glob
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -11,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import InputError
+from fairalloc.inputs.files import local_files
 from fairalloc.inputs.formats.detect import read_cells
 from fairalloc.inputs.formats.reading import Cells, Reading
-from fairalloc.inputs.names import is_data, no_files
 from fairalloc.inputs.parse import Parser, Rules, naming, start_reading
 from fairalloc.inputs.report import Report, total
 from fairalloc.inputs.roles import Kind, Request, Role
@@ -57,28 +55,6 @@ def local_columns(source: Source, section: str = "") -> dict[str, Kind]:
     """Return the names of a local table's columns, as `column_kinds` does."""
     request = Request(section, source)
     return column_kinds(local_files(request), request)
-
-
-def local_files(request: Request) -> Openers:
-    """Find the data files of a local file, folder or glob, in order of path."""
-    path = os.path.expanduser(request.source.path)
-    exists = os.path.exists(path)
-    roots = [path] if exists else [p for p in glob.glob(path) if is_data(os.path.basename(p))]
-    found = [root for root in roots if not os.path.isdir(root)]
-    for root in roots:
-        for folder, folders, names in os.walk(root, followlinks=True):
-            folders[:] = filter(is_data, folders)
-            found += [os.path.join(folder, name) for name in names if is_data(name)]
-    if not found:
-        raise no_files(request, exists)
-    return {name: partial(_open, name) for name in sorted(found)}
-
-
-def _open(path: str) -> Any:
-    try:
-        return open(path, "rb", buffering=0)
-    except OSError as error:
-        raise InputError(f"it can't be opened: {error.strerror}.") from None
 
 
 def _cells(opener: Callable[[], Any], reading: Reading) -> Iterator[Cells]:

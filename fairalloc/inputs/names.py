@@ -2,9 +2,6 @@
 
 import re
 
-from fairalloc.errors import InputError
-from fairalloc.inputs.roles import Request
-
 # Markers, checksums, locks, unfinished copies and notes. Whatever else is there must be a table:
 # to pass over a file of unknown type would be to lose a day's purchases in silence.
 _NOT_DATA = re.compile(
@@ -22,9 +19,3 @@ def is_data(name: str) -> bool:
 def is_uri(path: str) -> bool:
     """Tell whether `path` starts with a scheme."""
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path) is not None
-
-
-def no_files(request: Request, exists: bool) -> InputError:
-    """Return the error for a path that leads to no data."""
-    fault = "holds no data files" if exists else "does not exist, and matches no file"
-    return InputError(f"{request.describe()} {fault}.")

@@ -9,21 +9,20 @@ import io
 import itertools
 import pickle
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from fairalloc.engine.session import SPARK_ERRORS, load_with
 from fairalloc.errors import InputError
-from fairalloc.inputs.files import File, HadoopFile, list_files
+from fairalloc.inputs.files import File, list_files
 from fairalloc.inputs.formats.detect import GZIP, format_of, read_cells, too_large_to_hold
 from fairalloc.inputs.formats.parquet import open_parquet
 from fairalloc.inputs.formats.reading import Cells, Reading, row_too_long
@@ -79,7 +78,7 @@ def scan(spark: SparkSession, request: Request, rules: Rules) -> Scan:
 def _collect_reports(parsed: DataFrame, request: Request) -> list[Report]:
     try:
         rows = parsed.select(_REPORT).where(F.col(_REPORT).isNotNull()).collect()
-    except (Py4JJavaError, PySparkException) as error:
+    except SPARK_ERRORS as error:
         _, found, rest = str(error).partition("[FAILED_READ_FILE")
         if not found:
             raise
@@ -104,20 +103,6 @@ def _plan(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
     while len(frames) > 1:  # a balanced tree, since Spark recurses over a plan
         frames = [reduce(DataFrame.union, frames[at : at + 8]) for at in range(0, len(frames), 8)]
     return frames[0]
-
-
-def _load(
-    spark: SparkSession, settings: Mapping[str, object], load: Callable[..., DataFrame]
-) -> DataFrame:
-    """Call `load` with a reader that has its own `settings`, and leave the session's alone."""
-    private = spark._jsparkSession.cloneSession()
-    for key, value in settings.items():
-        private.conf().set(f"spark.sql.{key}", str(value))
-    loaded = load(SparkSession(spark.sparkContext, private).read)
-    # A file relation keeps the session that made it, and plans its scan by that one's settings.
-    jvm: Any = spark._jvm
-    dataset = getattr(jvm, "org.apache.spark.sql.classic.Dataset")
-    return DataFrame(dataset.ofRows(spark._jsparkSession, loaded._jdf.logicalPlan()), spark)
 
 
 def _parsed(frame: DataFrame, parser: Parser, split: Callable[[_Batches], _Files]) -> DataFrame:
@@ -147,7 +132,7 @@ def _plan_whole(spark: SparkSession, files: list[File], parser: Parser) -> DataF
         "sources.parallelPartitionDiscovery.parallelism": 64,
     }
     paths = [file.pattern for file in files]
-    frame = _load(
+    frame = load_with(
         spark, settings, lambda reader: reader.load(paths, "binaryFile", recursiveFileLookup=True)
     )
     # The stamp keeps Spark from answering out of the cache of an earlier read of changed files.
@@ -164,7 +149,8 @@ def _whole_files(_stamp: int, batches: _Batches) -> _Files:
 
 def _plan_large(spark: SparkSession, file: File, parser: Parser) -> DataFrame | None:
     """Stream a large file, or return None if it has to be held whole."""
-    head = HadoopFile(spark, file).read(_SNIFF_BYTES)
+    with file.open(spark) as stream:
+        head = stream.read(_SNIFF_BYTES)
     gzipped = head.startswith(GZIP)
     if gzipped:
         if file.size <= MAX_HELD_BYTES:
@@ -194,7 +180,7 @@ def _plan_lines(
     options = {"lineSep": separator, "recursiveFileLookup": "true"}
     if not gzipped:  # Hadoop drops a longer line, which then shows in the count of bytes
         options["mapreduce.input.linerecordreader.line.maxlength"] = str(4 * MAX_ROW_CHARACTERS)
-    frame = _load(spark, settings, lambda reader: reader.options(**options).text(file.pattern))
+    frame = load_with(spark, settings, lambda reader: reader.options(**options).text(file.pattern))
     # Spark doesn't decode lines, so joining them again restores the bytes in any encoding.
     lines = frame.select(F.concat(F.col("value").cast("binary"), F.lit(separator.encode())))
     return _parsed(lines, parser, partial(_streamed_text, file, 0 if gzipped else file.size))
@@ -238,10 +224,11 @@ class _Stream(io.RawIOBase):
 
 
 def _plan_columns(spark: SparkSession, file: File, parser: Parser) -> DataFrame:
-    schema = open_parquet(HadoopFile(spark, file)).schema_arrow
+    with file.open(spark) as stream:
+        schema = open_parquet(stream).schema_arrow
     positions = start_reading(parser.request, file.path, Report()).locate(schema.names)
     settings = {"legacy.parquet.nanosAsLong": "true"}
-    frame = _load(
+    frame = load_with(
         spark, settings, lambda reader: reader.parquet(file.pattern, recursiveFileLookup=True)
     )
     names = {role: schema.names[at].replace("`", "``") for role, at in positions.items()}

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairalloc.engine.storage import Storage
+from fairalloc.engine.folder import Storage
+from fairalloc.engine.session import SPARK_ERRORS
 from fairalloc.expertise.frames import reseller_key, sample_of
 from fairalloc.inputs.files import escape_glob
 from fairalloc.runs.run import Run
@@ -36,7 +35,7 @@ def change_since(
         new, entries = both.agg(
             F.sum(F.size(F.array_except("product_ids", "old"))), F.sum(F.size("product_ids"))
         ).collect()[0]
-    except (Py4JJavaError, PySparkException):
+    except SPARK_ERRORS:
         return None
     return {
         "previous_run_id": previous.manifest["run_id"],

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from fairalloc.engine.storage import FileInfo, Storage
+from fairalloc.engine.folder import FileInfo, Storage
 from fairalloc.runs import layout
 from fairalloc.runs.layout import DamagedError, NewerFormatError
 

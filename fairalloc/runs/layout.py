@@ -4,7 +4,7 @@ import datetime
 import json
 from typing import Any
 
-from fairalloc.engine.storage import Source
+from fairalloc.engine.folder import Storage, within
 from fairalloc.errors import InputError
 
 FORMAT_VERSION = 1
@@ -26,18 +26,13 @@ class NewerFormatError(InputError):
     """A later release wrote this file."""
 
 
-def within(folder: str, name: str) -> str:
-    """Join two relative paths, of which the first may be empty."""
-    return f"{folder}/{name}" if folder else name
-
-
 def is_data_file(path: str) -> bool:
     """Tell whether Spark and Arrow would take a path within a run for part of a table."""
     hidden = any(part.startswith((".", "_")) for part in path.split("/"))
     return not hidden and path.startswith(tuple(f"{table}/" for table in TABLES))
 
 
-def read_pointer(source: Source) -> str | None:
+def read_pointer(source: Storage) -> str | None:
     """Return the folder that ``latest.json`` names, or None if there is no such file."""
     pointer = _read_json(source, POINTER)
     if pointer is None:
@@ -47,7 +42,7 @@ def read_pointer(source: Source) -> str | None:
     return str(pointer["path"])
 
 
-def read_manifest(source: Source, folder: str) -> dict[str, Any] | None:
+def read_manifest(source: Storage, folder: str) -> dict[str, Any] | None:
     """Return the manifest in `folder`, or None if there is none."""
     path = within(folder, MANIFEST)
     manifest = _read_json(source, path)
@@ -74,7 +69,7 @@ def _stays_inside(path: object) -> bool:
     return isinstance(path, str) and "\0" not in path and not {"", ".."} & set(path.split("/"))
 
 
-def _read_json(source: Source, path: str) -> dict[str, Any] | None:
+def _read_json(source: Storage, path: str) -> dict[str, Any] | None:
     content = source.read(path)
     if content is None:
         return None

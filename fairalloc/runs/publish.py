@@ -13,7 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fairalloc.engine.storage import Storage, plain_errors
+from fairalloc.engine.folder import Storage
+from fairalloc.engine.storage import plain_errors
 from fairalloc.errors import FairallocError
 from fairalloc.runs import history, layout
 from fairalloc.runs.history import State

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from fairalloc.engine.cloud import ArrowSource, arrow_uri
-from fairalloc.engine.storage import Source, open_storage, plain_errors
+from fairalloc.engine.folder import Storage, within
+from fairalloc.engine.storage import open_storage, plain_errors
 from fairalloc.errors import InputError
 from fairalloc.runs import layout
 from fairalloc.runs.layout import DamagedError
@@ -32,7 +32,7 @@ class Run:
         The storage that holds the run, and its folder there.
     """
 
-    def __init__(self, source: Source, folder: str, manifest: dict[str, Any]) -> None:
+    def __init__(self, source: Storage, folder: str, manifest: dict[str, Any]) -> None:
         self.source = source
         self.folder = folder
         self.manifest = manifest
@@ -149,7 +149,7 @@ class Run:
         names = sorted(name for name in self.manifest["files"] if name.startswith(f"{table}/"))
         if not names:
             raise DamagedError(f"The run {self.location} has no files for its {table} table.")
-        return [layout.within(self.folder, name) for name in names]
+        return [within(self.folder, name) for name in names]
 
     @contextlib.contextmanager
     def _parquet(
@@ -247,7 +247,7 @@ def _read_resellers(
     return pa.concat_tables(parts)
 
 
-def open_run(source: Source, run_id: str | None = None) -> Run:
+def open_run(source: Storage, run_id: str | None = None) -> Run:
     """Open the run `run_id`, or else the current run, or else the run whose folder this is."""
     with plain_errors(source):
         if run_id is not None:
@@ -289,5 +289,4 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     InputError
         If there is no run there, or it is damaged, or its format is newer than this release's.
     """
-    uri = arrow_uri(os.fspath(path))
-    return open_run(open_storage(path) if uri is None else ArrowSource(uri))
+    return open_run(open_storage(path))

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 
-from fairalloc.engine.storage import Storage
+from fairalloc.engine.folder import Storage
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.runs import history, layout
 from fairalloc.runs.history import Entry, State

@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairalloc.engine.storage import Source, Storage, plain_errors
+from fairalloc.engine.folder import Storage, within
+from fairalloc.engine.storage import plain_errors
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.runs import layout
 from fairalloc.runs.layout import DamagedError
@@ -49,7 +50,7 @@ def require_sound(run: Run, consequence: str, checksums: bool = True) -> None:
         raise FairallocError("\n".join([*lines, consequence]))
 
 
-def checksum(source: Source, path: str) -> str:
+def checksum(source: Storage, path: str) -> str:
     """Return a file's SHA-256, in hexadecimal."""
     digest = hashlib.sha256()
     with source.open(path) as file:
@@ -62,15 +63,14 @@ def _check_files(run: Run) -> list[str]:
     faults = []
     for name, entry in run.manifest["files"].items():
         try:
-            if checksum(run.source, layout.within(run.folder, name)) != entry["sha256"]:
+            if checksum(run.source, within(run.folder, name)) != entry["sha256"]:
                 faults.append(f"{name} has changed since it was written.")
         except FileNotFoundError:
             faults.append(f"{name} is missing.")
-    if isinstance(run.source, Storage):  # whoever reads a table as a folder would take these in
-        found = set(filter(layout.is_data_file, run.source.files(run.folder)))
-        strays = sorted(found - run.manifest["files"].keys())
-        faults += [f"{name} is not in the manifest." for name in strays]
-    return faults
+    # Whoever reads a table as a folder would take these in.
+    found = set(filter(layout.is_data_file, run.source.files(run.folder)))
+    strays = sorted(found - run.manifest["files"].keys())
+    return faults + [f"{name} is not in the manifest." for name in strays]
 
 
 def _differ(found: Any, expected: Any) -> np.ndarray:

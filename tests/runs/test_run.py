@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from fairalloc.engine.cloud import ArrowSource, arrow_uri
+from fairalloc.engine.storage import ArrowStorage
 from fairalloc.errors import InputError
 from fairalloc.runs.run import load_run, open_run
 from fairalloc.runs.verify import verify_run
@@ -19,7 +20,7 @@ from tests.runs.small import make, publish
 def test_a_run_opens_by_output_path_folder_or_uri(tmp_path):
     out, small = tmp_path / "my out", make()
     folder = publish(out, 1, small).folder
-    arrow = open_run(ArrowSource(out.as_uri()))
+    arrow = open_run(ArrowStorage(out.as_uri()))
     for run in load_run(out), load_run(folder), load_run(out.as_uri()), arrow:
         for name in ("allocations", "resellers", "products"):
             pd.testing.assert_frame_equal(
@@ -30,9 +31,16 @@ def test_a_run_opens_by_output_path_folder_or_uri(tmp_path):
         assert verify_run(run) == []
 
 
-def test_object_stores_go_to_arrow():
-    assert arrow_uri("s3a://bucket/out") == "s3://bucket/out"
-    assert arrow_uri("viewfs://table/out") is arrow_uri("out") is None
+def test_an_object_store_is_opened_without_a_jvm():
+    # Nothing is fetched until a file is read.
+    uri = "s3a://key:secret@bucket/out?region=eu-west-1&endpoint_override=127.0.0.1:9"
+    program = (
+        "import sys; from fairalloc.engine.storage import open_storage;"
+        "print(open_storage(sys.argv[1]).describe('runs'), 'py4j' in sys.modules)"
+    )
+    alone = os.environ | {"AWS_EC2_METADATA_DISABLED": "true"}
+    printed = subprocess.check_output([sys.executable, "-c", program, uri], text=True, env=alone)
+    assert printed == "s3://***@bucket/out/runs False\n"
 
 
 @pytest.mark.parametrize(("link", "rank"), [("sigmoid", 3), ("clip", 3), ("clip", 0)])

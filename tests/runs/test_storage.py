@@ -1,7 +1,6 @@
 """One contract for local folders and Hadoop, whose viewfs:// is mounted on a local folder."""
 
 import concurrent.futures
-import secrets
 from pathlib import Path
 
 import pyarrow as pa
@@ -22,12 +21,8 @@ def out(tmp_path):
 
 
 @pytest.fixture
-def viewfs(spark, tmp_path):
-    table = f"t{secrets.token_hex(4)}"
-    key = f"fs.viewfs.mounttable.{table}.link./data"
-    spark.conf.set(key, tmp_path.as_uri())
-    yield open_storage(f"viewfs://{table}/data/the out", spark)
-    spark.conf.unset(key)
+def viewfs(spark, viewfs_root):
+    return open_storage(f"{viewfs_root}/the out", spark)
 
 
 @pytest.fixture(params=["local", "viewfs"])

@@ -1,0 +1,100 @@
+"""The few file operations that inputs and runs need, whatever the file system."""
+
+import contextlib
+import errno
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import BinaryIO, NamedTuple
+
+from fairalloc.settings.secrets import redact
+
+
+class FileInfo(NamedTuple):
+    """A file's size in bytes, and its last change in seconds since 1970."""
+
+    size: int
+    modified: float
+
+
+class Storage(ABC):
+    """A folder, which need not exist. Paths are relative to it, and failures are `OSError`."""
+
+    def __init__(self, root: str) -> None:
+        self._root = root
+
+    @abstractmethod
+    def open(self, relative: str) -> BinaryIO:
+        """Open a file for reading and seeking."""
+
+    @abstractmethod
+    def entries(self, relative: str) -> dict[str, FileInfo | None]:
+        """List a folder by name, with None for each folder in it. A file lists itself as ""."""
+
+    def write(self, relative: str, content: bytes) -> None:
+        """Create or replace a file atomically: a reader sees all of the old or of the new."""
+        raise OSError(errno.EROFS, "it was opened only for reading")
+
+    def delete(self, relative: str) -> None:
+        """Remove a file or a whole folder, if it exists."""
+        raise OSError(errno.EROFS, "it was opened only for reading")
+
+    def flush(self, relative: str) -> None:  # noqa: B027
+        """Make what others wrote in a folder survive a power cut. Only a local disk needs it."""
+
+    def exclusive(self) -> contextlib.AbstractContextManager[None]:
+        """Take turns with other processes, if there is a lock that dies with its holder."""
+        return contextlib.nullcontext()
+
+    def uri(self, relative: str = "") -> str:
+        """Return the address that Spark reads or writes. It may hold credentials."""
+        return f"{self._root.removesuffix('/')}/{relative}" if relative else self._root
+
+    def describe(self, relative: str = "") -> str:
+        """Return the address to show to people."""
+        return redact(self.uri(relative))
+
+    def read(self, relative: str) -> bytes | None:
+        """Return a small file's content, or None if there is no such file."""
+        with (
+            contextlib.suppress(FileNotFoundError, NotADirectoryError),
+            self.open(relative) as file,
+        ):
+            return file.read()
+        return None
+
+    def exists(self, relative: str) -> bool:
+        """Tell whether there is such a file or folder."""
+        with contextlib.suppress(FileNotFoundError):
+            return self.entries(relative) is not None
+        return False
+
+    def folders(self, relative: str) -> list[str]:
+        """Return the names of the folders in a folder."""
+        with contextlib.suppress(FileNotFoundError):
+            return [name for name, info in self.entries(relative).items() if info is None]
+        return []
+
+    def files(self, relative: str, wanted: Callable[[str], bool] = bool) -> dict[str, FileInfo]:
+        """Return the files at any depth in a folder, by their paths within it.
+
+        `wanted` is asked about each file and folder on the way, by its path in the storage.
+        """
+        found: dict[str, FileInfo] = {}
+        with contextlib.suppress(FileNotFoundError):
+            for name, info in self.entries(relative).items():
+                path = within(relative, name)
+                if not name or wanted(path):
+                    inner = {"": info} if info else self.files(path, wanted)
+                    found |= {within(name, rest): details for rest, details in inner.items()}
+        return found
+
+
+def within(folder: str, name: str) -> str:
+    """Join two relative paths, of which either may be empty."""
+    return f"{folder}/{name}" if folder and name else folder or name
+
+
+def temporary_name(name: str) -> str:
+    """Return a unique, hidden name under which to write the file `name`."""
+    return f".{name}.{secrets.token_hex(4)}.tmp"
