@@ -61,13 +61,19 @@ def printable(text: str, width: int = 48) -> str:
 
 def text_table(columns: Mapping[str, Sequence[Any]]) -> str:
     """Align columns for the terminal: text to the left, figures to the right. Drop empty ones."""
-    aligned = []
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    kept, headings = [], []
     for heading, values in columns.items():
         cells = [printable(v, 64) if isinstance(v, str) else number(v) for v in values]
         if any(cells):
-            width = max(map(len, [heading, *cells]))
             worded = any(isinstance(v, str) and not v.endswith("%") and v for v in values)
-            aligned.append(
-                [c.ljust(width) if worded else c.rjust(width) for c in [heading, *cells]]
-            )
-    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))
+            headings.append(Column(heading, justify="left" if worded else "right"))
+            kept.append(cells)
+    table = Table(*headings, box=None, pad_edge=False)
+    for row in zip(*kept, strict=True):
+        table.add_row(*row)
+    # Wide and without markup, so that no id is wrapped, cut or obeyed.
+    lines = Console(width=10_000, markup=False, emoji=False).render_lines(table, pad=False)
+    return "\n".join("".join(part.text for part in line).rstrip() for line in lines)

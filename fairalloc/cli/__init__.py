@@ -10,6 +10,7 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from importlib import metadata
 
 from fairalloc.cli import (
     check,
@@ -24,6 +25,7 @@ from fairalloc.cli import (
     solve,
     sweep,
 )
+from fairalloc.cli.console import showing_log
 from fairalloc.errors import FairallocError
 from fairalloc.settings.secrets import redact
 
@@ -37,9 +39,15 @@ def build_parser() -> argparse.ArgumentParser:
         description="Fair nightly product lists for resellers. Start with `fairalloc demo`.",
         epilog="Exit status: 0 done, 2 bad input or settings, 3 infeasible bounds, 1 otherwise.",
     )
+    version = next((one.version for one in metadata.distributions(name="fairalloc")), "(source)")
+    parser.add_argument("--version", action="version", version=f"fairalloc {version}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in _COMMANDS:
         module.register(commands)
+    for one in parser, *commands.choices.values():  # before the command or after it
+        one.add_argument(
+            "--verbose", action="store_true", default=argparse.SUPPRESS, help="log the details too"
+        )
     return parser
 
 
@@ -49,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        arguments.handler(arguments)
+        with showing_log("verbose" in arguments):
+            arguments.handler(arguments)
     except FairallocError as error:
         print(f"fairalloc: {redact(str(error))}", file=sys.stderr)
         return error.exit_status

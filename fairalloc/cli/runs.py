@@ -4,6 +4,7 @@ import argparse
 import functools
 from collections.abc import Callable
 
+from fairalloc.analysis.words import text_table
 from fairalloc.cli.arguments import Commands, positive
 from fairalloc.cli.location import add_location_arguments, storage_from
 from fairalloc.engine.folder import Storage
@@ -72,22 +73,18 @@ def _verify(storage: Storage, arguments: argparse.Namespace) -> None:
 
 def _list(storage: Storage, arguments: argparse.Namespace) -> None:
     current = history.current_id(storage)
-    figures = {"resellers": ",", "products": ",", "revenue": ",.2f", "nash_welfare": ".4g"}
-    rows = [["run", "state", "created", *figures]]
-    for run_id in _require_runs(storage):
-        entry = history.inspect(storage, run_id)
-        state = str(entry.state)
-        if run_id == current:
-            state = "current" if entry.state is history.State.READY else f"current, {state}"
-        manifest = entry.manifest or {"created_at": "", "totals": {}}
-        values = [(manifest["totals"].get(name), style) for name, style in figures.items()]
-        cells = [format(v, style) if isinstance(v, int | float) else "" for v, style in values]
-        rows.append([run_id, state, str(manifest["created_at"]), *cells])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        aligned = zip(row, "<<<>>>>", widths, strict=True)
-        print("  ".join(f"{cell:{side}{width}}" for cell, side, width in aligned).rstrip())
-    if not any(row[0] == current for row in rows):
+    entries = [history.inspect(storage, run_id) for run_id in _require_runs(storage)]
+    manifests = [entry.manifest or {"created_at": "", "totals": {}} for entry in entries]
+    states = [f"current, {e.state}" if e.run_id == current else e.state for e in entries]
+    columns = {
+        "run": [entry.run_id for entry in entries],
+        "state": [state.removesuffix(", ready") for state in states],
+        "created": [manifest["created_at"] for manifest in manifests],
+    }
+    for name in "resellers", "products", "revenue", "nash_welfare":
+        columns[name] = [manifest["totals"].get(name) for manifest in manifests]
+    print(text_table(columns))
+    if current not in columns["run"]:
         print("latest.json names none of these. `fairalloc rollback` goes to the newest ready one.")
 
 

@@ -1,6 +1,7 @@
 """Start a Spark session: spark-submit's if there is one, or else a local one."""
 
 import itertools
+import logging
 import os
 import re
 import site
@@ -18,6 +19,8 @@ from pyspark.java_gateway import launch_gateway
 from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.engine.java import ensure_java
+
+_log = logging.getLogger(__name__)
 
 # What a failed call to Spark raises.
 SPARK_ERRORS = (Py4JJavaError, PySparkException)
@@ -62,6 +65,7 @@ def start_spark(options: Mapping[str, str] | None = None) -> SparkSession:
     session = SparkSession.getActiveSession()
     if session is None:
         session = SparkSession.builder.config(conf=_configure(options)).getOrCreate()
+        _log.debug("Started Spark %s on %s.", session.version, session.sparkContext.master)
     for key, value in (options | _REQUIRED).items():
         if session.conf.isModifiable(key):
             session.conf.set(key, value)

@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import logging
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from fairalloc.settings.secrets import redact
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+_log = logging.getLogger(__name__)
 _GLOB = re.compile(r"[\\*?\[\]{}]")
 
 
@@ -77,6 +79,8 @@ def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
             )
         if file.path.startswith("file:") and not os.access(file.path[5:], os.R_OK):
             raise InputError(f"{file.path[5:]} can't be opened: check its permissions or its link.")
+    size = sum(file.size for file in files)
+    _log.debug("%s has %d bytes in %d file(s).", request.describe(), size, len(files))
     return sorted(files)
 
 

@@ -1,13 +1,15 @@
-"""Show the stages as they pass, and keep their times."""
+"""Log the stages as they pass, and keep their times."""
 
-import sys
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_log = logging.getLogger(__name__)
+
 
 class Progress:
-    """Prints a line for each stage to standard error. `seconds` has the finished stages."""
+    """Logs the start and the end of each stage. `seconds` has the finished stages."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
@@ -15,13 +17,13 @@ class Progress:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Time the block as `name`."""
-        print(f"  {name:<22}", end="", file=sys.stderr, flush=True)
+        _log.debug("  %-22s started", name, extra={"stage": name})
         start = time.monotonic()
         try:
             yield
         except BaseException:
-            print("stopped", file=sys.stderr, flush=True)
+            _log.info("  %-22s stopped", name, extra={"stage": None})
             raise
         elapsed = time.monotonic() - start
         self.seconds[name] = round(self.seconds.get(name, 0) + elapsed, 3)
-        print(f"{elapsed:6.1f} s", file=sys.stderr, flush=True)
+        _log.info("  %-22s%6.1f s", name, elapsed, extra={"stage": None})

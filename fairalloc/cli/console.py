@@ -1,0 +1,59 @@
+"""Show the library's log on standard error, with the running stage live on a terminal."""
+
+import contextlib
+import logging
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from fairalloc.settings.secrets import redact
+
+# Without a terminal, a stage says that it is still running after this many seconds.
+_LONG = 10
+
+
+class _Handler(logging.Handler):
+    """Prints records. One with a ``stage`` starts the stage of that name, or ends it if None."""
+
+    def __init__(self, verbose: bool) -> None:
+        super().__init__()
+        self._verbose = verbose
+        self._running = contextlib.ExitStack()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "stage"):
+            self._running.close()
+        if self._verbose or record.levelno > logging.DEBUG:
+            print(redact(self.format(record)), file=sys.stderr, flush=True)
+        if stage := getattr(record, "stage", None):
+            self._show(f"  {stage:<22}")
+
+    def _show(self, label: str) -> None:
+        if sys.stderr.isatty():
+            from rich import console, progress
+
+            columns = "{task.description}", progress.TimeElapsedColumn(), progress.BarColumn(20)
+            options: dict[str, Any] = {"transient": True, "redirect_stdout": False}
+            live = progress.Progress(*columns, console=console.Console(stderr=True), **options)
+            self._running.enter_context(live).add_task(label, total=None)
+        else:
+            timer = threading.Timer(_LONG, print, [f"{label} running"], {"file": sys.stderr})
+            timer.start()
+            self._running.callback(timer.cancel)
+
+
+@contextlib.contextmanager
+def showing_log(verbose: bool) -> Iterator[None]:
+    """Show the stages and warnings during the block, and with `verbose` the details too."""
+    log, handler = logging.getLogger("fairalloc"), _Handler(verbose)
+    level, propagate = log.level, log.propagate
+    log.propagate = False
+    log.setLevel(logging.DEBUG)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
