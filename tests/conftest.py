@@ -1,4 +1,5 @@
 import secrets
+import shutil
 from pathlib import Path
 
 import pytest
@@ -6,12 +7,40 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+_MARKERS = {"spark": "spark", "chromium": "browser"}
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep the tests that share a Spark session in one process."""
+    """Mark tests by their fixtures, and group those that share something costly."""
     for item in items:
-        if "spark" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("spark"))
+        for fixture in _MARKERS.keys() & item.fixturenames:
+            item.add_marker(_MARKERS[fixture])
+        if any(map(item.get_closest_marker, ("spark", "browser", "service"))):
+            item.add_marker("slow")
+        # Each process has a session of its own, and takes the next group when it is free.
+        if "published" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("published"))
+        elif item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}-{item.path.stem}"))
+
+
+@pytest.fixture(autouse=True)
+def _no_unmarked_spark(request, monkeypatch):
+    """Keep Spark out of the quick tests."""
+
+    def refuse(*arguments, **options):
+        pytest.fail("This test starts Spark: give it the spark fixture or marker.")
+
+    if not request.node.get_closest_marker("spark"):
+        monkeypatch.setattr("fairalloc.engine.session._configure", refuse)
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    if not (found := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not on the PATH")
+    return found
 
 
 def _shared(name):

@@ -69,9 +69,7 @@ def test_report_rebuilds_the_same_page(published, tmp_path):
 
 
 @pytest.mark.parametrize("width", [375, 1366])
-def test_the_page_opens_cleanly_in_chromium(published, width):
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("chromium is not on the PATH")
+def test_the_page_opens_cleanly_in_chromium(chromium, published, width):
     from playwright.sync_api import sync_playwright
 
     address, complaints, requests = (folder_of(published) / "report.html").as_uri(), [], []

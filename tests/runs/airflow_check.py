@@ -17,6 +17,8 @@ from tests.runs.small import folders, served
 
 ROOT = Path(__file__).resolve().parents[2]
 
+pytestmark = [pytest.mark.service, pytest.mark.spark]
+
 
 @pytest.fixture(scope="module")
 def airflow(tmp_path_factory):

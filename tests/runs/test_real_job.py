@@ -20,6 +20,8 @@ from fairalloc.runs.verify import verify_run
 from tests.runs.inputs import SHORT_LIVED_JVM, write_inputs
 from tests.runs.small import folders, served
 
+pytestmark = pytest.mark.spark
+
 
 class Job:
     def __init__(self, config):
@@ -75,6 +77,7 @@ def reader(out):
             yield
         finally:
             stop.set()
+        assert len(following.result()) > 1, "the reader saw nothing while the jobs ran"
         assert following.result() == sorted(following.result())
 
 

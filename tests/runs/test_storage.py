@@ -1,6 +1,8 @@
 """One contract for local folders and Hadoop, whose viewfs:// is mounted on a local folder."""
 
 import concurrent.futures
+import itertools
+import threading
 from pathlib import Path
 
 import pyarrow as pa
@@ -25,7 +27,7 @@ def viewfs(spark, viewfs_root):
     return open_storage(f"{viewfs_root}/the out", spark)
 
 
-@pytest.fixture(params=["local", "viewfs"])
+@pytest.fixture(params=["local", pytest.param("viewfs", marks=pytest.mark.spark)])
 def storage(request, out):
     return open_storage(out) if request.param == "local" else request.getfixturevalue("viewfs")
 
@@ -58,15 +60,25 @@ def test_operations(storage, out):
 
 
 def test_a_reader_never_misses_a_file_being_replaced(storage, out):
-    versions = [b"a" * 10, b"b" * 5000]
+    # Large, so that writing in place would take long enough to be seen.
+    versions, stop = [b"a" * 10, b"b" * 200_000], threading.Event()
     storage.write("latest.json", versions[0])
+
+    def write():
+        for version in itertools.takewhile(lambda _: not stop.is_set(), itertools.cycle(versions)):
+            storage.write("latest.json", version)
+
     with concurrent.futures.ThreadPoolExecutor() as pool:
-        writing = pool.submit(
-            lambda: [storage.write("latest.json", versions[i % 2]) for i in range(30)]
-        )
-        while not writing.done():
-            assert (out / "latest.json").read_bytes() in versions
-            assert storage.read("latest.json") in versions
+        writing, seen = pool.submit(write), [versions[0]]
+        try:
+            while len(seen) < 30 and not writing.done():  # until it has seen 30 replacements
+                for _ in range(50):
+                    content = (out / "latest.json").read_bytes()
+                    assert content in versions
+                    seen += [content] * (content != seen[-1])
+                assert storage.read("latest.json") in versions
+        finally:
+            stop.set()
         writing.result()
     assert [path.name for path in out.iterdir()] == ["latest.json"]
 
