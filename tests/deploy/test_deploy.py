@@ -90,7 +90,7 @@ def busy_executor(cluster, job):
                 with contextlib.suppress(psutil.NoSuchProcess):
                     # An idle worker takes no processor time, and a frozen one can't end its task.
                     used = worker.cpu_times().user
-                    working = used - spent.setdefault(worker.pid, used) > 1
+                    working = used - spent.setdefault(worker.pid, used) > 0.3
                     if working and worker.status() == psutil.STATUS_RUNNING:
                         worker.suspend()
                         return executor

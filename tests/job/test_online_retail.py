@@ -37,6 +37,7 @@ def submit(log, out, *arguments):
     return done.stdout + done.stderr
 
 
+@pytest.mark.spark
 def test_spark_submit_publishes_quietly(online_retail, tmp_path):
     settings = "allocation.algorithm=seal", "allocation.exposure_share=1", "clusters.k=8"
     printed = submit(online_retail, tmp_path, *settings)
@@ -44,6 +45,7 @@ def test_spark_submit_publishes_quietly(online_retail, tmp_path):
     assert "% of the best possible" in printed and len(printed.splitlines()) < 30
 
 
+@pytest.mark.spark
 def test_expertise_foretells_the_next_month(online_retail, tmp_path):
     settings = "allocation.algorithm=greedy_nash", "allocation.exposure_share=1", "clusters.k=20"
     submit(online_retail, tmp_path, *settings, "--date", "2011-11-10")
