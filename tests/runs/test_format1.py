@@ -1,4 +1,4 @@
-"""A run that the job stored in format 1. Its files never change: every release must open them."""
+"""Runs that the job stored in format 1. Their files never change: every release must open them."""
 
 import json
 import shutil
@@ -11,12 +11,13 @@ import pytest
 from fairalloc import load_run
 from tests.job.shop import cli, run
 
-STORED = Path(__file__).with_name("format1")
+STORED = {"19da54f": "runs/format1", "945436c": "compatibility/945436c/stored"}
 
 
-@pytest.fixture
-def out(tmp_path):
-    return shutil.copytree(STORED, tmp_path / "out [1] {a,b}")  # no glob, whatever Spark thinks
+@pytest.fixture(params=STORED)
+def out(request, tmp_path):
+    stored = Path(__file__).parents[1] / STORED[request.param]
+    return shutil.copytree(stored, tmp_path / "out [1] {a,b}")  # no glob, whatever Spark thinks
 
 
 def test_its_tables_and_model_open_whole(out):
@@ -47,6 +48,7 @@ def test_every_command_that_reads_a_run_takes_it(out, tmp_path, capsys):
     assert "All kept" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.parametrize("out", ["19da54f"], indirect=True)
 def test_a_new_run_follows_it_and_rolls_back_to_it(spark, shop, out):
     earlier = load_run(out).manifest["run_id"]
     assert run(shop, out, flags=["--force"]) == 0
