@@ -13,7 +13,6 @@ from fairalloc.errors import InputError
 
 if TYPE_CHECKING:
     from fairalloc.inputs.guess import Guess
-    from fairalloc.inputs.local import Openers
     from fairalloc.settings.inputs import Source
 
 _LIST_LENGTH = 15
@@ -81,7 +80,7 @@ def handler(arguments: argparse.Namespace) -> None:
     if os.path.lexists(target) and not arguments.force:
         raise InputError(f"{target} exists. Pass --force to replace it, or --config FILE.")
     source = source_from(arguments.path, arguments)
-    guess = guess_settings(_files(source), source)
+    guess = guess_settings(source)
     text = _config(source, guess).encode(errors="surrogateescape")
     try:
         os.makedirs(os.path.dirname(target) or ".", exist_ok=True)
@@ -99,19 +98,6 @@ def handler(arguments: argparse.Namespace) -> None:
     for task in _tasks(guess):
         print(f"To do: {task}")
     print(f"Next: fairalloc check --config {shlex.quote(target)}")
-
-
-def _files(source: "Source") -> "Openers":
-    from fairalloc.inputs.local import local_files
-    from fairalloc.inputs.names import is_uri
-    from fairalloc.inputs.roles import Request
-
-    if not is_uri(source.path):
-        return local_files(Request("", source))
-    from fairalloc.engine.session import start_spark
-    from fairalloc.inputs.files import hadoop_files
-
-    return hadoop_files(start_spark(), Request("", source))
 
 
 def _unknown_roles(guess: "Guess") -> list[str]:

@@ -35,8 +35,8 @@ def reseller_events(inputs: Inputs, seed: int) -> DataFrame:
     coded = logs.join(product_numbers(inputs), "product_id", "left").select(
         "reseller_id", code.alias("code")
     )
-    if inputs.roster is not None:
-        coded = coded.unionByName(inputs.roster, allowMissingColumns=True)
+    if "resellers" in inputs.tables:
+        coded = coded.unionByName(inputs.tables["resellers"], allowMissingColumns=True)
     return (
         coded.repartition("reseller_id")
         .groupBy("reseller_id")

@@ -8,9 +8,9 @@ from fairalloc.errors import InputError
 from fairalloc.expertise.events import product_numbers
 from fairalloc.expertise.frames import Learned, collect_sample, flatten, reseller_key
 from fairalloc.expertise.model import ProductModel
-from fairalloc.inputs.files import hadoop_files
+from fairalloc.inputs.files import openers
 from fairalloc.inputs.read import Inputs
-from fairalloc.inputs.roles import Request, Role
+from fairalloc.inputs.roles import Request, Role, roles_of
 from fairalloc.inputs.tables import read_table, table_columns
 from fairalloc.settings.expertise import Expertise
 
@@ -47,7 +47,7 @@ def read_given(inputs: Inputs, resellers: DataFrame, settings: Expertise, seed: 
 
 def _exists(spark: SparkSession, source: Expertise) -> bool:
     try:
-        return bool(hadoop_files(spark, Request("expertise", source)))
+        return bool(openers(Request("expertise", source), spark))
     except InputError:
         return False
 
@@ -61,12 +61,7 @@ def _from_pairs(
     inputs: Inputs, ids: DataFrame, settings: Expertise
 ) -> tuple[ProductModel, DataFrame, list[str]]:
     """An absent pair is 0. The one factor gives a reseller with no pairs the products' means."""
-    names = settings.columns
-    roles = [
-        Role("reseller", "id", names.reseller),
-        Role("product", "id", names.product),
-        Role("expertise", "number", names.expertise),
-    ]
+    roles = roles_of(settings.columns, required=("id", "number"))
     table = read_table(ids.sparkSession, settings, "expertise", roles)
     table = table.toDF("reseller_id", "product_id", "score")
     _refuse(

@@ -7,19 +7,13 @@ import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.limits import MAX_PRODUCTS
-from fairalloc.inputs.report import Report
 from fairalloc.inputs.roles import shorten
+from fairalloc.inputs.tally import Tally
 
 _BOUNDS = ("min_resellers", "max_resellers")
-# Of conflicting rows, each column takes the cautious value. None depends on the rows' order.
-_MERGE = {
-    "revenue": "min",
-    "name": "min",
-    "category": "min",
-    "available": "all",
-    "min_resellers": "max",
-    "max_resellers": "min",
-}
+# Of conflicting rows, each column takes the cautious value, whatever the rows' order. That is the
+# lowest, but for these.
+_MERGE = {"available": "all", "min_resellers": "max"}
 
 
 def check_product_count(count: int, section: str) -> None:
@@ -37,32 +31,33 @@ def sold_products(prices: pd.Series) -> pd.DataFrame:
     return _finish(pd.DataFrame({"product_id": prices.index, "revenue": prices.to_numpy()}))
 
 
-def catalog_products(rows: pa.Table, prices: pd.Series, report: Report) -> pd.DataFrame:
-    """Apply the catalogue's rules to its readable `rows`, counting their effects in `report`.
+def catalog_products(rows: pa.Table, prices: pd.Series, tally: Tally) -> pd.DataFrame:
+    """Apply the catalogue's rules to its readable `rows`, counting their effects in `tally`.
 
     A product without revenue falls back on its median price in `prices`.
     """
-    _refuse_bad_numbers(rows, report)
+    _refuse_bad_numbers(rows, tally)
     distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
-    merged = distinct.group_by("product_id", use_threads=False).aggregate(list(_MERGE.items()))
+    merge = {name: _MERGE.get(name, "min") for name in rows.column_names if name != "product_id"}
+    merged = distinct.group_by("product_id", use_threads=False).aggregate(list(merge.items()))
     check_product_count(len(merged), "catalog")
-    report.set_aside["duplicate"] += len(rows) - len(distinct)
-    report.set_aside["conflicting"] += len(distinct) - len(merged)
+    tally.set_aside["duplicate"] += len(rows) - len(distinct)
+    tally.set_aside["conflicting"] += len(distinct) - len(merged)
 
-    products = merged.to_pandas().rename(columns={f"{c}_{how}": c for c, how in _MERGE.items()})
+    products = merged.to_pandas().rename(columns={f"{c}_{how}": c for c, how in merge.items()})
     unavailable = products["available"].eq(False)
-    report.set_aside["unavailable"] += int(unavailable.sum())
+    tally.set_aside["unavailable"] += int(unavailable.sum())
     products = products[~unavailable]
 
     revenue = products["revenue"].fillna(products["product_id"].map(prices).astype(float))
-    report.adjusted["revenue_from_median_price"] += int(
+    tally.adjusted["revenue_from_median_price"] += int(
         revenue.count() - products["revenue"].count()
     )
-    report.set_aside["no_revenue"] += int(revenue.isna().sum())
+    tally.set_aside["no_revenue"] += int(revenue.isna().sum())
     return _finish(products.assign(revenue=revenue)[revenue.notna()])
 
 
-def _refuse_bad_numbers(rows: pa.Table, report: Report) -> None:
+def _refuse_bad_numbers(rows: pa.Table, tally: Tally) -> None:
     for role in ("revenue", *_BOUNDS):
         given = rows.filter(pc.is_valid(rows[role]))
         values = given[role].to_numpy()
@@ -79,13 +74,15 @@ def _refuse_bad_numbers(rows: pa.Table, report: Report) -> None:
             value = "NaN" if np.isnan(first[role]) else f"{first[role]:g}"
             raise InputError(
                 f"catalog.path: product {shorten(first['product_id'])} has a {role} of {value} in "
-                f"column {shorten(report.columns.get(role, role))}{others}. It must be {wanted}."
+                f"column {shorten(tally.columns.get(role, role))}{others}. It must be {wanted}."
             )
 
 
 def _finish(products: pd.DataFrame) -> pd.DataFrame:
-    products = products.reindex(columns=["product_id", "revenue", "name", "category", *_BOUNDS])
-    for text in ("product_id", "name", "category"):
+    usual = ["product_id", "revenue", "name", "category", *_BOUNDS]
+    further = [name for name in products if name not in (*usual, "available")]
+    products = products.reindex(columns=usual + further)
+    for text in ("product_id", "name", "category", *further):
         products[text] = products[text].astype(object).where(products[text].notna(), None)
     for bound in _BOUNDS:
         counts = products[bound].astype(float).replace(np.inf, np.nan)

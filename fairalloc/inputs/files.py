@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, TypeAlias
 
 from fairalloc.engine.folder import Storage, within
 from fairalloc.engine.storage import open_storage
@@ -20,6 +20,9 @@ from fairalloc.settings.secrets import redact
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+# By path, a way to open each file as a binary stream.
+Openers: TypeAlias = dict[str, Callable[[], BinaryIO]]
 
 _log = logging.getLogger(__name__)
 _GLOB = re.compile(r"[\\*?\[\]{}]")
@@ -84,17 +87,10 @@ def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
     return sorted(files)
 
 
-def hadoop_files(
-    spark: "SparkSession | None", request: Request
-) -> dict[str, Callable[[], BinaryIO]]:
+def openers(request: Request, spark: "SparkSession | None" = None) -> Openers:
     """Return a way to open each of the source's files in this process, by path."""
     files = list_files(spark, request)
     return {file.path.removeprefix("file:"): partial(file.open, spark) for file in files}
-
-
-def local_files(request: Request) -> dict[str, Callable[[], BinaryIO]]:
-    """Do the same without a session."""
-    return hadoop_files(None, request)
 
 
 def _storage(path: str, spark: "SparkSession | None") -> Storage:

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.local import Openers, first_rows, mostly_read, parse_each
+from fairalloc.inputs.files import openers
+from fairalloc.inputs.local import first_rows, mostly_read, parse_each
 from fairalloc.inputs.parse import Batch, Parser, folder_values
-from fairalloc.inputs.report import Report, total
 from fairalloc.inputs.roles import EVENT_ROLES, Request, plain_name, roles_of
-from fairalloc.inputs.rules import PurchaseRules
+from fairalloc.inputs.sieves import PurchaseSieve
+from fairalloc.inputs.tally import Tally, total
 from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.numbers import parse_numbers
 from fairalloc.inputs.values.times import parse_times
@@ -56,7 +57,7 @@ class Guess:
         All of its columns.
     columns
         The column guessed for each role that seems to have one.
-    report
+    tally
         The counts of the rows looked at; empty if a required role has no column.
     products
         How many products were bought in the sample, without the `suspects`.
@@ -68,7 +69,7 @@ class Guess:
 
     header: list[str]
     columns: dict[str, str]
-    report: Report = field(default_factory=Report)
+    tally: Tally = field(default_factory=Tally)
     products: int = 0
     suspects: list[str] = field(default_factory=list)
     doubt: str | None = None
@@ -79,15 +80,16 @@ class _Survey:
     """The rules for purchases, noting the product codes even of rows that they set aside."""
 
     codes: set[str] = field(default_factory=set)
-    schema = PurchaseRules.schema
+    schema = PurchaseSieve.schema
 
     def apply(self, batch: Batch) -> list[pa.Array]:
         self.codes.update(batch["product"].filter(batch.kept).drop_null().unique().to_pylist())
-        return PurchaseRules([]).apply(batch)
+        return PurchaseSieve([]).apply(batch)
 
 
-def guess_settings(files: Openers, source: Source) -> Guess:
+def guess_settings(source: Source) -> Guess:
     """Look at up to two million rows, from files spread over the log."""
+    files = openers(Request("", source))
     # The newest first, as they best show what the log is like today.
     paths = list(files)[:: -1 - len(files) // _SAMPLE_FILES]
     files = {path: files[path] for path in paths}
@@ -100,26 +102,26 @@ def guess_settings(files: Openers, source: Source) -> Guess:
     if not set(EVENT_ROLES) <= guess.columns.keys():
         return guess
 
-    request = Request("", source, roles_of(PurchaseColumns(**guess.columns), EVENT_ROLES))
+    request = Request("", source, roles_of(PurchaseColumns(**guess.columns)))
     survey, bought = _Survey(), set()
-    reports: list[Report] = []
+    tallies: list[Tally] = []
     rows = 0
-    for batch in parse_each(files, Parser(request, survey, {}), reports):
+    for batch in parse_each(files, Parser(request, survey, {}), tallies):
         bought.update(batch["product_id"].unique().to_pylist())
         if (rows := rows + len(batch)) > _SAMPLE_ROWS:
             break
     doubt = None
     try:
-        Parser(replace(request, section="purchases"), survey, {}).review(reports)
+        Parser(replace(request, section="purchases"), survey, {}).review(tallies)
     except InputError as error:
-        if reports[-1].error is not None:
+        if tallies[-1].error is not None:
             raise
         doubt = str(error)
-    report = total(reports)
-    report.require_rows(request)
+    tally = total(tallies)
+    tally.require_rows(request)
     suspects = suspect_codes(survey.codes)
     products = len(bought.difference(suspects))
-    return replace(guess, report=report, products=products, suspects=suspects, doubt=doubt)
+    return replace(guess, tally=tally, products=products, suspects=suspects, doubt=doubt)
 
 
 def _guess_columns(sample: dict[str, pa.Array], usual: Request) -> dict[str, str]:

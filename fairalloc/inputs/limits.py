@@ -11,6 +11,5 @@ MAX_MATRIX_CELLS = 250_000_000
 
 # What a task may hold at once: a spreadsheet, or a gzipped file that can't be streamed.
 MAX_HELD_BYTES = 128 * MB
-MAX_SPREADSHEET_UNPACKED_BYTES = 512 * MB
 MAX_SHEET_ROWS = 1_048_576
 MAX_SHEET_CELLS = 20_000_000

@@ -1,84 +1,60 @@
 """Read tables in this process, without Spark, through the same parser as the job."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.files import local_files
+from fairalloc.inputs.files import Openers, openers
 from fairalloc.inputs.formats.detect import read_cells
 from fairalloc.inputs.formats.reading import Cells, Reading
-from fairalloc.inputs.parse import Parser, Rules, naming, start_reading
-from fairalloc.inputs.report import Report, total
+from fairalloc.inputs.parse import Parser, Sieve, naming, start_reading
 from fairalloc.inputs.roles import Kind, Request, Role
-from fairalloc.inputs.rules import StrictRules
+from fairalloc.inputs.sieves import StrictSieve
+from fairalloc.inputs.tally import Tally, total
 from fairalloc.inputs.values.cells import Parsed
 from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
 from fairalloc.settings.inputs import Source
 
-# By path, a way to open each file as a binary stream.
-Openers: TypeAlias = Mapping[str, Callable[[], Any]]
-
 _SAMPLE_ROWS = 1000
 
 
-def read_local_table(source: Source, roles: Sequence[Role], section: str = "") -> pd.DataFrame:
-    """Read a local file, folder or glob into one column for each role.
-
-    Parameters
-    ----------
-    source
-        The path, and the options that settle ambiguities.
-    roles
-        What to read. An optional role's column is null where absent or blank.
-    section
-        The section of the config that messages name. If empty they name flags: those of
-        `add_format_arguments`, and ``--ROLE-column``.
-
-    Raises
-    ------
-    InputError
-        If a row is malformed, a value is unreadable, not finite or missing, or there are no rows.
-    """
-    request = Request(section, source, tuple(roles))
-    table, report = parse_files(local_files(request), request, StrictRules(request.roles))
-    report.require_rows(request)
+def read_local_table(source: Source, roles: Sequence[Role]) -> pd.DataFrame:
+    """Read a local file, folder or glob into one column for each role. No row may be bad."""
+    request = Request("", source, tuple(roles))
+    table, tally = parse_files(openers(request), request, StrictSieve(request.roles))
+    tally.require_rows(request)
     return table.to_pandas()
 
 
-def local_columns(source: Source, section: str = "") -> dict[str, Kind]:
-    """Return the names of a local table's columns, as `column_kinds` does."""
-    request = Request(section, source)
-    return column_kinds(local_files(request), request)
-
-
-def _cells(opener: Callable[[], Any], reading: Reading) -> Iterator[Cells]:
+def file_cells(opener: Callable[[], Any], reading: Reading) -> Iterator[Cells]:
+    """Yield the requested cells of one file."""
     with opener() as stream:
         yield from read_cells(stream, reading)
 
 
-def parse_each(files: Openers, parser: Parser, reports: list[Report]) -> Iterator[pa.RecordBatch]:
-    """Yield the rows of one file after another, and add a report on each to `reports`."""
+def parse_each(files: Openers, parser: Parser, tallies: list[Tally]) -> Iterator[pa.RecordBatch]:
+    """Yield the rows of one file after another, and add a tally of each to `tallies`."""
     for path, opener in files.items():
-        reports.append(Report())
-        yield from parser.parse(path, partial(_cells, opener), reports[-1])
-        if reports[-1].error is not None:
+        tallies.append(Tally())
+        yield from parser.parse(path, partial(file_cells, opener), tallies[-1])
+        if tallies[-1].error is not None:
             return
 
 
-def parse_files(files: Openers, request: Request, rules: Rules) -> tuple[pa.Table, Report]:
-    """Return the rows that `rules` keep of all `files`, and the sum of their reports."""
-    parser: Parser | None = Parser(request, rules, {})
+def parse_files(files: Openers, request: Request, sieve: Sieve) -> tuple[pa.Table, Tally]:
+    """Return the rows that `sieve` keeps of all `files`, and the sum of their tallies."""
+    parser: Parser | None = Parser(request, sieve, {})
     while parser is not None:
-        reports: list[Report] = []
-        batches = list(parse_each(files, parser, reports))
-        parser = parser.review(reports)
-    return pa.Table.from_batches(batches, rules.schema), total(reports)
+        tallies: list[Tally] = []
+        batches = list(parse_each(files, parser, tallies))
+        parser = parser.review(tallies)
+    return pa.Table.from_batches(batches, sieve.schema), total(tallies)
 
 
 def first_rows(files: Openers, request: Request) -> dict[str, pa.Array]:
@@ -89,12 +65,12 @@ def first_rows(files: Openers, request: Request) -> dict[str, pa.Array]:
     sample: dict[str, pa.Array] = {}
     for path, opener in files.items():
         with naming(path):
-            reading = start_reading(request, path, Report())
-            next(_cells(opener, reading), None)
+            reading = start_reading(request, path, Tally())
+            next(file_cells(opener, reading), None)
             names = dict.fromkeys(name for name in reading.header if name.strip())
             roles = tuple(Role(name, "text", name) for name in names)
-            reading = Reading(Request(request.section, request.source, roles), Report())
-            cells = next(_cells(opener, reading), {})
+            reading = Reading(Request(request.section, request.source, roles), Tally())
+            cells = next(file_cells(opener, reading), {})
         empty = pa.array([], pa.string())
         sample = {name.strip(): cells.get(name, empty)[:_SAMPLE_ROWS] for name in names} or sample
         if any(map(len, sample.values())):

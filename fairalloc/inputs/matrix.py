@@ -1,9 +1,9 @@
-"""Read a matrix of numbers from a local file, with or without a header and row ids."""
+"""Stream a matrix of numbers from a local file, with or without a header and row ids."""
 
-import csv
-import io
 import itertools
 import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.delimited import sniff
-from fairalloc.inputs.formats.detect import format_of, hold, seekable, unpacked
-from fairalloc.inputs.formats.parquet import open_parquet
-from fairalloc.inputs.formats.reading import HEADER_ROWS, Reading, typed_cells
-from fairalloc.inputs.formats.spreadsheet import sheet_rows
-from fairalloc.inputs.formats.text import read_chunks
-from fairalloc.inputs.local import local_files
+from fairalloc.inputs.files import openers
+from fairalloc.inputs.formats.reading import Reading, typed_cells
+from fairalloc.inputs.limits import MAX_MATRIX_CELLS
+from fairalloc.inputs.local import file_cells
 from fairalloc.inputs.parse import TOTAL, naming
-from fairalloc.inputs.report import Report
-from fairalloc.inputs.roles import Request, plain_name, shorten
+from fairalloc.inputs.roles import Kind, Request, plain_name, shorten
+from fairalloc.inputs.tally import Tally
 from fairalloc.inputs.values.conventions import Evidence, settle
 from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.inputs.values.numbers import parse_numbers
@@ -29,140 +26,147 @@ from fairalloc.settings.inputs import Source
 _ID_HEADING = re.compile(
     r"(?:reseller|user|customer|buyer|row)s?(?:id)?(?:product.*|item.*)?|id|index|unnamed0|"
 )
-_PREAMBLE = re.compile(r"(?:(?:# .*|#|sep=.|\s*)\n)*")
+
+
+@dataclass
+class _Grid(Reading):
+    """Reads `columns` by their position. The first row, be it ids or not, is kept in `top`."""
+
+    columns: Sequence[int] = (0,)
+    kind: Kind = "id"
+    top: list[str] = field(default_factory=list)
+    width: int = 0
+
+    def tidy(self, chunks: Iterator[str]) -> Iterator[str]:
+        """Drop opening comments, and split at spaces if nothing else parts the numbers."""
+        first = re.sub(r"\A(?:(?:# .*|#|\s*)\n)*", "", next(chunks, ""))
+        spaced = not self.request.source.delimiter and not re.search("[,;\t|]", first)
+        for chunk in itertools.chain([first] if first else [], chunks):
+            yield re.sub(" +", "\t", re.sub("(?m)^ +| +$", "", chunk)) if spaced else chunk
+
+    def find_header(self, rows: Sequence[Sequence[str]]) -> tuple[int, tuple[int, int]]:
+        """Pass over titles: rows of a lone cell that is no number, above wider ones."""
+        filled = [[cell for cell in row if cell.strip()] for row in rows]
+        starts = (at for at, row in enumerate(filled) if len(row) > 1 or _numeric(row).any())
+        at = next(starts, 0)
+        return at, (0, len(filled[at]) if rows else 0)
+
+    def locate(self, header: Sequence[str], below: Sequence[Sequence[str]] = ()) -> dict[str, int]:
+        """Find the width, without the blank cells that trailing delimiters make."""
+        self.top, order = list(header), list(range(len(header)))
+        if self.stored is not None:  # pandas stores its index last
+            index = (self.stored.pandas_metadata or {}).get("index_columns", [])
+            order.sort(key=lambda at: header[at] not in index)
+            self.top = ["" if header[at] in index else header[at] for at in order]
+        used = [at + 1 for row in (header, *below) for at, cell in enumerate(row) if cell.strip()]
+        self.width = max(used, default=0)
+        if below and len(header) + 1 == len(below[0]) == self.width:  # R leaves the corner out
+            self.top, order = ["", *header], list(range(self.width))
+        self.top = self.top[: self.width]
+        self.header = ["-"] * len(self.top) + [""] * (len(header) - self.width)
+        return {str(at): order[at] for at in self.columns if at < len(self.top)}
+
+    def kinds(self) -> dict[str, Kind]:
+        """Return the kind of each column."""
+        return dict.fromkeys(map(str, self.columns), self.kind)
 
 
 def read_local_matrix(
     source: Source, header: bool | None = None, row_ids: bool | None = None
 ) -> pd.DataFrame:
-    """Read a matrix from CSV, text with spaces, xlsx or Parquet.
+    """Read finite float64s, with ids or else positions from 0 as the index and the columns.
 
-    Parameters
-    ----------
-    source
-        One local file, and the options that settle ambiguities.
-    header, row_ids
-        Whether the first row, and the first column, hold ids. If None, they do when they are not
-        numbers or when the corner cell says so. Messages call these ``--header`` and ``--row-ids``,
-        each with a ``--no-`` form.
-
-    Returns
-    -------
-    pandas.DataFrame
-        Finite float64s. The index and columns are strings: the ids, or else positions from 0.
-
-    Raises
-    ------
-    InputError
-        If the rows differ in length, an id is missing or doubled, or a cell is no finite number.
+    `header` and `row_ids` say whether the first row and the first column hold ids. If None, they
+    do when they are not numbers, or when the corner cell says so.
     """
     request = Request("", source)
-    (path, opener), *others = local_files(request).items()
+    (path, opener), *others = openers(request).items()
     if others:
         raise InputError(f"{source.path} names several files, but a matrix is one file.")
-    reading = Reading(request, Report())
-    evidence = reading.report.evidence
     with naming(path):
-        with opener() as stream:
-            rows, named = _read_rows(stream, reading)
-        products, resellers, body = _split(rows, True if named else header, row_ids)
-        cells = typed_cells(list(itertools.chain.from_iterable(body)), "number")
-        parsed = parse_numbers(cells, source.decimal, evidence)
-    if corrections := settle(request, [(path, evidence)]):
-        parsed = parse_numbers(cells, corrections[path]["decimal"], Evidence())
-    values = parsed.values.to_numpy(zero_copy_only=False, writable=True).reshape(len(body), -1)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        raise InputError(
-            f"{path}: {shorten(body[row][column])}, for reseller {shorten(resellers[row])} and "
-            f"product {shorten(products[column])}, is not a finite number."
-            + (" If the first row holds ids, pass --header." if row == 0 and header is None else "")
+        # The first column alone gives the shape, so that the numbers are held only once.
+        grid = _Grid(request, Tally())
+        side = [cell for cells in file_cells(opener, grid) for cell in cells["0"].to_pylist()]
+        if grid.tally.examples:
+            raise InputError(f"{grid.tally.examples['malformed']}. Mend or remove that row.")
+        header, resellers, products, columns = _ids(
+            grid.top, side, grid.stored is not None or header, row_ids
         )
-    return pd.DataFrame(values, index=resellers, columns=products)
+        check_size(len(resellers), len(products))
+        matrix = pd.DataFrame(np.empty((len(resellers), len(products))), resellers, products)
+        grid = _Grid(request, Tally(), columns=columns, kind="number")
+        _fill(matrix, opener, grid, header, source.decimal)
+    if corrections := settle(request, [(path, grid.tally.evidence)]):
+        _fill(matrix, opener, grid, header, corrections[path]["decimal"])
+    return matrix
 
 
-def _read_rows(raw: Any, reading: Reading) -> tuple[list[list[Any]], bool]:
-    """Return the file's rows from the table's first, and whether that must be a header."""
-    with unpacked(raw) as stream:
-        found = format_of(stream.peek(8))
-        if found == "parquet":
-            frame = open_parquet(seekable(stream)).read().to_pandas()
-            if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
-                frame = frame.reset_index(names="id")
-            return [list(frame.columns), *frame.astype(object).to_numpy().tolist()], True
-        if found == "xlsx":
-            rows = list(sheet_rows(hold(stream), reading))
-            head = [["" if v is None else str(v) for v in row] for row in rows[:HEADER_ROWS]]
-            return rows[_start(head) :], False
-        text = "".join(read_chunks(stream, reading))
-    delimiter = sniff(text, reading)[0]
-    reading.report.evidence.point_presumed = delimiter == ","
-    lines = io.StringIO(_PREAMBLE.sub("", text, count=1))
-    try:
-        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        raise InputError("a cell is too long, or a quote is never closed.") from None
-    if all(len(row) <= 1 for row in rows):
-        rows = ["".join(row).split() for row in rows]
-    rows = [row for row in rows if any(map(str.strip, row))]
-    return rows[_start(rows[:HEADER_ROWS]) :], False
+def check_size(resellers: int, products: int) -> None:
+    """Refuse a matrix beyond the limit."""
+    if resellers * products > MAX_MATRIX_CELLS:
+        raise InputError(
+            f"{resellers:,} resellers × {products:,} products are too many: solve takes at most "
+            f"{MAX_MATRIX_CELLS:,} cells. Use `fairalloc run` with expertise.path."
+        )
 
 
-def _start(head: list[list[str]]) -> int:
-    """Pass over titles: rows of a lone cell that is no number, above wider ones."""
-    for at, row in enumerate(head):
-        filled = [cell for cell in row if cell.strip()]
-        if len(filled) > 1 or _numeric(filled).all():
-            return at
-    return 0
+def _fill(
+    matrix: pd.DataFrame, opener: Callable[[], Any], grid: _Grid, header: bool, decimal: str | None
+) -> None:
+    values, done = matrix.to_numpy(), 0
+    for cells in file_cells(opener, grid):
+        blocks = [list(cells.values())]
+        if not header and not done:
+            blocks.insert(0, [pa.array([grid.top[at]]) for at in grid.columns])
+        for block in blocks:
+            alike = len({column.type for column in block}) == 1
+            parts = [pa.concat_arrays(block)] if alike else block
+            parsed = (parse_numbers(part, decimal, grid.tally.evidence).values for part in parts)
+            numbers = np.concatenate([part.to_numpy(zero_copy_only=False) for part in parsed])
+            rows = numbers.reshape(len(block), -1).T[: len(values) - done]
+            for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+                raise InputError(
+                    f"{shorten(block[column][row])}, for reseller "
+                    f"{shorten(matrix.index[done + row])} and product "
+                    f"{shorten(matrix.columns[column])}, is not a finite number."
+                    + " If the first row holds ids, pass --header."
+                    * (not header and not done)
+                )
+            values[done : done + len(rows)] = rows
+            done += len(rows)
 
 
 def _numeric(cells: list[Any]) -> np.ndarray:
     return ~parse_numbers(typed_cells(cells, "number"), None, Evidence()).unreadable
 
 
-def _blank(cell: Any) -> bool:
-    return cell is None or not str(cell).strip()
-
-
-def _split(
-    rows: list[list[Any]], header: bool | None, row_ids: bool | None
-) -> tuple[list[str], list[str], list[list[Any]]]:
-    """Return the products' ids, the resellers' ids and the cells."""
-    while rows and all(_blank(row[-1]) for row in rows):
-        rows = [row[:-1] for row in rows]
-    if not rows:
-        raise InputError("it holds no data rows.")
-    corner = "" if _blank(rows[0][0]) else plain_name(str(rows[0][0]))
+def _ids(
+    top: list[str], side: list[Any], header: bool | None, row_ids: bool | None
+) -> tuple[bool, list[str], list[str], range]:
+    """Return whether `top` is a header, the ids of both sides, and the columns of numbers."""
+    corner = plain_name(top[0]) if top else ""
     labelled = _ID_HEADING.fullmatch(corner) is not None
-    worded_column = len(rows) > 1 and not _numeric([row[0] for row in rows[1:]]).any()
     if header is None:
-        worded_row = not _numeric(rows[0][1:] or rows[0]).any()
-        heading = labelled and not (worded_column and any(map(str.isdigit, corner)))
-        header = worded_row or heading or _refuse_counting(rows[0], "row", "--header")
-    body = rows[header:]
-    if not body:
+        worded_side = bool(side) and not _numeric(side).any()
+        heading = labelled and not (worded_side and any(map(str.isdigit, corner)))
+        header = not _numeric(top[1:] or top).any() or heading or _counts(top, "row", "header")
+    side = side if header else top[:1] + side
+    if not side:
         raise InputError("it holds no data rows.")
-    if header and len(rows[0]) + 1 == len(body[0]):  # R leaves the corner out
-        rows[0], labelled = ["", *rows[0]], True
     if row_ids is None:
-        first = [row[0] for row in body]
-        row_ids = not _numeric(first).any() or (header and labelled)
-        row_ids = row_ids or _refuse_counting(first, "column", "--row-ids")
-    for number, row in enumerate(body, 1):
-        if len(row) != len(rows[0]):
-            raise InputError(f"data row {number} has {len(row)} cells, not {len(rows[0])}.")
-    if row_ids and len(body) > 1 and TOTAL.fullmatch(str(body[-1][0])):
-        body = body[:-1]
-    if header and TOTAL.fullmatch(str(rows[0][-1])):
-        rows[0], body = rows[0][:-1], [row[:-1] for row in body]
-    if len(rows[0]) <= row_ids:
+        row_ids = (header and labelled) or not _numeric(side).any()
+        row_ids = row_ids or _counts(side, "column", "row-ids")
+    if row_ids and len(side) > 1 and TOTAL.fullmatch(str(side[-1])):
+        side = side[:-1]
+    columns = range(row_ids, len(top) - bool(header and TOTAL.fullmatch(top[-1])))
+    if not columns:
         raise InputError("it has ids, but no column of numbers.")
-    products = rows[0][row_ids:] if header else list(range(len(rows[0]) - row_ids))
-    resellers = [row[0] for row in body] if row_ids else list(range(len(body)))
-    return _ids(products, "product"), _ids(resellers, "reseller"), [row[row_ids:] for row in body]
+    products = [top[at] if header else at - row_ids for at in columns]
+    resellers = side if row_ids else list(range(len(side)))
+    return header, _distinct(resellers, "reseller"), _distinct(products, "product"), columns
 
 
-def _refuse_counting(cells: list[Any], line: str, flag: str) -> bool:
+def _counts(cells: list[Any], line: str, flag: str) -> bool:
     """Ask about whole numbers that count upwards, which may be ids or values."""
     texts = [str(cell).strip() for cell in cells]
     if len(texts) > 3 and all(text.isdecimal() and len(text) < 40 for text in texts):
@@ -170,16 +174,15 @@ def _refuse_counting(cells: list[Any], line: str, flag: str) -> bool:
         if steps == {1} or (len(texts) > 9 and min(steps) > 0):
             raise InputError(
                 f"its first {line} counts upwards ({', '.join(texts[:3])}, ...), so it may hold "
-                f"ids. Pass {flag} or {flag.replace('--', '--no-')}."
+                f"ids. Pass --{flag} or --no-{flag}."
             )
     return False
 
 
-def _ids(cells: list[Any], what: str) -> list[str]:
-    ids: pa.Array = parse_ids(typed_cells(cells, "id")).values
-    if ids.null_count:
-        raise InputError(f"{what} number {ids.to_pylist().index(None) + 1} has no usable id.")
-    index = pd.Index(ids.to_pylist())
+def _distinct(cells: list[Any], what: str) -> list[str]:
+    index = pd.Index(parse_ids(typed_cells(cells, "id")).values.to_pylist())
+    if index.hasnans:
+        raise InputError(f"{what} number {index.isna().argmax() + 1} has no usable id.")
     if index.has_duplicates:
         raise InputError(f"{what} {shorten(index[index.duplicated()][0])} appears twice.")
     return list(index)

@@ -14,8 +14,3 @@ _NOT_DATA = re.compile(
 def is_data(name: str) -> bool:
     """Tell whether a file or folder of this name, found in a source's folder, is read."""
     return _NOT_DATA.search(name) is None
-
-
-def is_uri(path: str) -> bool:
-    """Tell whether `path` starts with a scheme."""
-    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path) is not None

@@ -1,4 +1,4 @@
-"""From one file to batches of parsed rows and a report. Free of Spark."""
+"""From one file to batches of parsed rows and a tally. Free of Spark."""
 
 import contextlib
 import datetime
@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.formats.reading import Cells, Reading
-from fairalloc.inputs.report import Report
 from fairalloc.inputs.roles import Request, Role, shorten
+from fairalloc.inputs.tally import Tally
 from fairalloc.inputs.values.cells import Parsed, as_mask
 from fairalloc.inputs.values.conventions import settle
 from fairalloc.inputs.values.labels import parse_flags, parse_ids, parse_texts
@@ -40,20 +40,25 @@ class Batch:
     """Some parsed rows of a file. Each is set aside at most once, for the first reason given."""
 
     def __init__(self, cells: Cells, reading: Reading) -> None:
-        self.report = reading.report
+        self.tally = reading.tally
         self.size = len(next(iter(cells.values())))
         self.kept = np.ones(self.size, bool)
         self._cells = {
             role: pa.repeat(value, self.size) for role, value in reading.supplied.items()
         } | cells
         self._parsed = {role.name: self._parse(role, reading) for role in reading.request.roles}
-        self.report.rows_read += self.size
+        self._kinds = reading.kinds()
+        self.tally.rows_read += self.size
+
+    def roles(self, kind: str) -> list[str]:
+        """Name the roles of one kind."""
+        return [role for role, found in self._kinds.items() if found == kind]
 
     def _parse(self, role: Role, reading: Reading) -> Parsed:
         cells = self._cells.get(role.name)
         if cells is None or cells.null_count == self.size:
             return Parsed.clean(pa.nulls(self.size, TYPES[role.kind]))
-        source, evidence = reading.request.source, self.report.evidence
+        source, evidence = reading.request.source, self.tally.evidence
         try:
             if role.kind == "number":
                 return parse_numbers(cells, source.decimal, evidence)
@@ -65,14 +70,14 @@ class Batch:
             raise InputError(f"column {self._column(role.name)}: {error}.") from None
 
     def _column(self, role: str) -> str:
-        return shorten(self.report.columns.get(role, role))
+        return shorten(self.tally.columns.get(role, role))
 
     def __getitem__(self, role: str) -> pa.Array:
         return self._parsed[role].values
 
     def has(self, role: str) -> bool:
         """Tell whether the file has a column for `role`."""
-        return role in self.report.columns or (
+        return role in self.tally.columns or (
             role in self._cells and self._cells[role].null_count < self.size
         )
 
@@ -98,24 +103,13 @@ class Batch:
         """Drop and count `rows`, keeping the first one's cell for `role` as an example."""
         rows = rows & self.kept
         if rows.any():
-            self.report.set_aside[reason] += int(rows.sum())
+            self.tally.set_aside[reason] += int(rows.sum())
             self.kept &= ~rows
-            if role is not None and reason not in self.report.examples:
-                self.report.examples[reason] = self.show(role, rows)
-
-    def require_id(self, role: str) -> None:
-        """Set aside the rows that have no usable id for `role`."""
-        self.set_aside(f"missing_{role}", self.blank(role))
-        self.set_aside("unreadable_id", self.unreadable(role), role)
-
-    def exclude(self, products: Sequence[str]) -> None:
-        """Set aside the rows of `products`, whose ids are cleaned as a file's are."""
-        if products:
-            ids = parse_ids(pa.array(products, pa.string())).values
-            self.set_aside("excluded_product", as_mask(pc.is_in(self["product"], ids)))
+            if role is not None and reason not in self.tally.examples:
+                self.tally.examples[reason] = self.show(role, rows)
 
 
-class Rules(Protocol):
+class Sieve(Protocol):
     """What to make of one kind of input's rows."""
 
     @property
@@ -131,42 +125,42 @@ class Parser:
     """Reads the files of one source. `corrections` holds the settings that `settle` found."""
 
     request: Request
-    rules: Rules
+    sieve: Sieve
     corrections: Mapping[str, dict[str, str]]
 
     def parse(
-        self, path: str, read: Callable[[Reading], Iterator[Cells]], report: Report
+        self, path: str, read: Callable[[Reading], Iterator[Cells]], tally: Tally
     ) -> Iterator[pa.RecordBatch]:
-        """Yield the rows kept of the cells from `read`. `report` gets counts or an error."""
-        report.path = display_path(path)
-        source = self.request.source.model_copy(update=self.corrections.get(report.path, {}))
-        reading = start_reading(replace(self.request, source=source), path, report)
+        """Yield the rows kept of the cells from `read`. `tally` gets counts or an error."""
+        tally.path = display_path(path)
+        source = self.request.source.model_copy(update=self.corrections.get(tally.path, {}))
+        reading = start_reading(replace(self.request, source=source), path, tally)
         try:
             for cells, last in _mark_last(read(reading)):
                 batch = Batch(cells, reading)
                 _set_aside_furniture(batch, cells, last)
-                columns = self.rules.apply(batch)
-                yield pa.record_batch(columns, schema=self.rules.schema).filter(batch.kept)
+                columns = self.sieve.apply(batch)
+                yield pa.record_batch(columns, schema=self.sieve.schema).filter(batch.kept)
             if not reading.header:
-                report.adjusted["empty_files"] = 1
+                tally.adjusted["empty_files"] = 1
         except InputError as error:
-            report.error = str(error)
+            tally.error = str(error)
 
-    def review(self, reports: Sequence[Report]) -> "Parser | None":
+    def review(self, tallies: Sequence[Tally]) -> "Parser | None":
         """Raise what went wrong in any file, and return a parser if they must be read again."""
-        for report in reports:
-            if report.error is not None:
-                raise InputError(f"{report.path}: {report.error}")
-        corrections = settle(self.request, [(report.path, report.evidence) for report in reports])
+        for tally in tallies:
+            if tally.error is not None:
+                raise InputError(f"{tally.path}: {tally.error}")
+        corrections = settle(self.request, [(tally.path, tally.evidence) for tally in tallies])
         return replace(self, corrections=corrections) if corrections else None
 
 
-def start_reading(request: Request, path: str, report: Report) -> Reading:
+def start_reading(request: Request, path: str, tally: Tally) -> Reading:
     """Begin on a file, with the roles that its folders' names supply."""
     values = folder_values(path)
     names = list(values)
     supplied = {role: values[names[at]] for role, at in request.match(names).items()}
-    return Reading(request, report, supplied)
+    return Reading(request, tally, supplied)
 
 
 def folder_values(path: str) -> dict[str, str]:
@@ -221,8 +215,8 @@ def _mark_last(batches: Iterator[Cells]) -> Iterator[tuple[Cells, bool]]:
 def _set_aside_furniture(batch: Batch, cells: Cells, last: bool) -> None:
     """Drop headers repeated by joining files, and a closing row of totals."""
     role, column = next(iter(cells.items()))
-    if not pa.types.is_string(column.type) or role not in batch.report.columns:
+    if not pa.types.is_string(column.type) or role not in batch.tally.columns:
         return
-    batch.set_aside("repeated_header", as_mask(pc.equal(column, batch.report.columns[role])))
+    batch.set_aside("repeated_header", as_mask(pc.equal(column, batch.tally.columns[role])))
     if last and TOTAL.fullmatch(column[-1].as_py() or ""):
         batch.set_aside("totals_row", np.arange(batch.size) == batch.size - 1)

@@ -13,14 +13,14 @@ from pyspark.sql import functions as F
 from fairalloc.errors import InputError
 from fairalloc.inputs.catalog import catalog_products, check_product_count, sold_products
 from fairalloc.inputs.limits import MAX_CATALOG_ROWS, MAX_PRODUCTS
-from fairalloc.inputs.parse import Rules
-from fairalloc.inputs.report import Report, total
+from fairalloc.inputs.parse import Sieve
 from fairalloc.inputs.returns import net_purchases
-from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of, shorten
-from fairalloc.inputs.rules import CatalogRules, ClickRules, PurchaseRules, RosterRules
+from fairalloc.inputs.roles import Request, shorten
 from fairalloc.inputs.scan import Scan, scan
+from fairalloc.inputs.sieves import CatalogSieve, PurchaseSieve, TableSieve
+from fairalloc.inputs.tally import Tally, total
 from fairalloc.inputs.values.times import DAY, date_of, day_number
-from fairalloc.settings.inputs import Catalog, Clicks, Purchases, Resellers
+from fairalloc.settings.inputs import InputSettings
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Inputs:
     purchases, clicks
         ``reseller_id``, ``product_id`` and ``day`` (since 1970-01-01) of each event in the window.
         They may name products that are not in `products`.
-    roster
-        Each ``reseller_id`` of the roster, once.
+    tables
+        By section, the distinct rows of each other table that is set, such as ``resellers``.
     products
         ``product_id``, ``revenue``, ``name``, ``category``, ``min_resellers`` and
         ``max_resellers``, sorted by id.
@@ -49,7 +49,7 @@ class Inputs:
 
     purchases: DataFrame
     clicks: DataFrame | None
-    roster: DataFrame | None
+    tables: dict[str, DataFrame]
     products: pd.DataFrame
     date: datetime.date
     last_day: datetime.date
@@ -76,24 +76,19 @@ class _Window:
     end: int
     open: bool
 
-    def select(self, rows: DataFrame, report: Report) -> DataFrame:
+    def select(self, rows: DataFrame, tally: Tally) -> DataFrame:
         """Keep the rows inside, and count the events outside."""
-        for day, count in report.days.items():
+        for day, count in tally.days.items():
             if day < self.start:
-                report.set_aside["before_window"] += count
+                tally.set_aside["before_window"] += count
             elif day >= self.end and not self.open:
-                report.set_aside["on_or_after_date"] += count
+                tally.set_aside["on_or_after_date"] += count
         rows = rows.where(F.col("time") >= self.start * DAY)
         return rows if self.open else rows.where(F.col("time") < self.end * DAY)
 
 
 def read_inputs(
-    spark: SparkSession,
-    purchases: Purchases,
-    clicks: Clicks | None = None,
-    resellers: Resellers | None = None,
-    catalog: Catalog | None = None,
-    before: datetime.date | None = None,
+    spark: SparkSession, settings: InputSettings, before: datetime.date | None = None
 ) -> Inputs:
     """Read, clean and cache the inputs.
 
@@ -101,8 +96,8 @@ def read_inputs(
     ----------
     spark
         The session.
-    purchases, clicks, resellers, catalog
-        The sections of the settings.
+    settings
+        The settings, of which only the input sections are used.
     before
         Use only the events before this day. If None, use all.
 
@@ -113,25 +108,29 @@ def read_inputs(
         product is usable.
     """
     with contextlib.ExitStack() as caches:
-        reader = _Reader(spark, caches, purchases.exclude_products)
-        bought, later, prices, window = reader.purchases(purchases, before)
-        if catalog is None:
-            products = reader.sold_products(prices)
+        sections = {name: getattr(settings, name) for name in InputSettings.model_fields}
+        requests = {name: Request.of(name, source) for name, source in sections.items() if source}
+        reader = _Reader(spark, caches, settings.purchases.exclude_products)
+        bought, later, prices, window = reader.purchases(
+            requests.pop("purchases"), settings.purchases.history_days, before
+        )
+        if settings.catalog:
+            products = reader.catalog(requests.pop("catalog"), prices, window)
         else:
-            products = reader.catalog(catalog, prices, window)
-        clicked = reader.clicks(clicks, window) if clicks else None
-        roster = reader.roster(resellers) if resellers else None
+            products = reader.sold_products(prices)
+        clicked = reader.clicks(requests.pop("clicks"), window) if settings.clicks else None
+        tables = {name: reader.table(request) for name, request in requests.items()}
         return Inputs(
             purchases=bought,
             clicks=clicked,
-            roster=roster,
+            tables=tables,
             products=products,
             date=date_of(window.end),
             last_day=date_of(
-                max(day for day in reader.reports["purchases"].days if day < window.end)
+                max(day for day in reader.tallies["purchases"].days if day < window.end)
             ),
-            counts={name: report.counts() for name, report in reader.reports.items()},
-            unreadable_share=max(report.unreadable_share for report in reader.reports.values()),
+            counts={name: tally.counts() for name, tally in reader.tallies.items()},
+            unreadable_share=max(tally.unreadable_share for tally in reader.tallies.values()),
             _later=later,
             _caches=caches.pop_all(),
         )
@@ -139,52 +138,51 @@ def read_inputs(
 
 @dataclass
 class _Reader:
-    """Reads one input after another, keeping their reports and caches."""
+    """Reads one input after another, keeping their tallies and caches."""
 
     spark: SparkSession
     caches: contextlib.ExitStack
     excluded: list[str]
-    reports: dict[str, Report] = field(default_factory=dict)
+    tallies: dict[str, Tally] = field(default_factory=dict)
 
-    def _scan(self, request: Request, rules: Rules) -> tuple[Scan, Report]:
-        found = scan(self.spark, request, rules)
+    def _scan(self, request: Request, sieve: Sieve) -> tuple[Scan, Tally]:
+        found = scan(self.spark, request, sieve)
         self.caches.callback(found.cached.unpersist)
-        self.reports[request.section] = total(found.reports)
-        return found, self.reports[request.section]
+        self.tallies[request.section] = total(found.tallies)
+        return found, self.tallies[request.section]
 
     def _cache(self, frame: DataFrame) -> DataFrame:
         self.caches.callback(frame.unpersist)
         return frame.persist()
 
     def purchases(
-        self, settings: Purchases, before: datetime.date | None
+        self, request: Request, history_days: int | None, before: datetime.date | None
     ) -> tuple[DataFrame, Callable[[], DataFrame], pd.Series, _Window]:
         """Return the purchases in the window, those after it, the median prices and the window."""
-        request = Request("purchases", settings, roles_of(settings.columns, EVENT_ROLES))
-        found, report = self._scan(request, PurchaseRules(self.excluded))
-        _refuse_lost_quantities(found.reports)
-        report.set_aside["return"] = report.returns
-        end = max(report.days, default=0) + 1 if before is None else day_number(before)
-        start = end - settings.history_days if settings.history_days else min(0, end)
+        found, tally = self._scan(request, PurchaseSieve(self.excluded))
+        _refuse_lost_quantities(found.tallies)
+        tally.set_aside["return"] = tally.returns
+        end = max(tally.days, default=0) + 1 if before is None else day_number(before)
+        start = end - history_days if history_days else min(0, end)
         window = _Window(start, end, open=before is None)
-        net = net_purchases(window.select(found.rows, report), report.returns)
-        report.require_rows(request, _span(report, window))
-        if report.returns:
+        net = net_purchases(window.select(found.rows, tally), tally.returns)
+        tally.require_rows(request, _span(tally, window))
+        if tally.returns:
             net = self._cache(net)
-        prices = _median_prices(net, report)
-        report.require_rows(request)
-        if report.returns:
+        prices = _median_prices(net, tally)
+        tally.require_rows(request)
+        if tally.returns:
             found.cached.unpersist()
         kept = F.col("left") > 0
 
         def later() -> DataFrame:
             rows = found.rows.where(F.col("time") >= end * DAY)
-            return _events(net_purchases(rows, report.returns).where(kept))
+            return _events(net_purchases(rows, tally.returns).where(kept))
 
         return _events(net.where(kept)), later, prices, window
 
     def sold_products(self, prices: pd.Series) -> pd.DataFrame:
-        report = self.reports["purchases"]
+        tally = self.tallies["purchases"]
         products = sold_products(prices)
         if products.empty:
             raise InputError(
@@ -192,52 +190,49 @@ class _Reader:
                 "purchases.columns.unit_price or purchases.columns.line_total, or add a [catalog] "
                 "with a revenue column."
             )
-        report.adjusted["products_without_price"] = len(prices) - len(products)
+        tally.adjusted["products_without_price"] = len(prices) - len(products)
         return products
 
-    def catalog(self, settings: Catalog, prices: pd.Series, window: _Window) -> pd.DataFrame:
-        request = Request("catalog", settings, roles_of(settings.columns, ["product"]))
-        found, report = self._scan(request, CatalogRules(self.excluded))
+    def catalog(self, request: Request, prices: pd.Series, window: _Window) -> pd.DataFrame:
+        found, tally = self._scan(request, CatalogSieve(request.roles, self.excluded))
         rows = found.rows
-        if len(found.reports) > 1:
+        if sum(bool(one.rows_used) for one in found.tallies) > 1:
             rows = _current_rows(rows, window)
-        rows = rows.drop("day")
-        if report.rows_used > MAX_PRODUCTS:
+        rows = rows.drop("_day")
+        if tally.rows_used > MAX_PRODUCTS:
             check_product_count(rows.select("product_id").distinct().count(), "catalog")
-            if report.rows_used > MAX_CATALOG_ROWS and rows.count() > MAX_CATALOG_ROWS:
+            if tally.rows_used > MAX_CATALOG_ROWS and rows.count() > MAX_CATALOG_ROWS:
                 raise InputError(
                     f"catalog.path has more than {MAX_CATALOG_ROWS:,} current rows, which is the "
                     "limit. Give it one row for each product."
                 )
         table = rows.toArrow()
         found.cached.unpersist()
-        report.set_aside["superseded"] = report.rows_used - len(table)
-        products = catalog_products(table, prices, report)
-        hint = " Set catalog.columns.revenue." if report.set_aside["no_revenue"] else ""
-        report.require_rows(request, hint)
+        tally.set_aside["superseded"] = tally.rows_used - len(table)
+        products = catalog_products(table, prices, tally)
+        hint = " Set catalog.columns.revenue." if tally.set_aside["no_revenue"] else ""
+        tally.require_rows(request, hint)
         return products
 
-    def clicks(self, settings: Clicks, window: _Window) -> DataFrame:
-        request = Request("clicks", settings, roles_of(settings.columns, EVENT_ROLES))
-        found, report = self._scan(request, ClickRules(self.excluded))
+    def clicks(self, request: Request, window: _Window) -> DataFrame:
+        found, tally = self._scan(request, TableSieve(request.roles, self.excluded))
         # A quiet day is no fault, but a log of which nothing can be read is.
-        if report.rows_read:
-            report.require_rows(request)
-        rows = window.select(found.rows, report)
+        if tally.rows_read:
+            tally.require_rows(request)
+        rows = window.select(found.rows, tally)
         if window.open:
-            late = sum(count for day, count in report.days.items() if day >= window.end)
-            report.adjusted["after_last_purchase"] = late
+            late = sum(count for day, count in tally.days.items() if day >= window.end)
+            tally.adjusted["after_last_purchase"] = late
             rows = rows.withColumn("time", F.least("time", F.lit(window.end * DAY - 1)))
         return _events(rows)
 
-    def roster(self, settings: Resellers) -> DataFrame:
-        request = Request("resellers", settings, roles_of(settings.columns, ["reseller"]))
-        found, report = self._scan(request, RosterRules())
-        report.require_rows(request)
-        roster = self._cache(found.rows.distinct())
-        report.set_aside["duplicate"] = report.rows_used - roster.count()
+    def table(self, request: Request) -> DataFrame:
+        found, tally = self._scan(request, TableSieve(request.roles, self.excluded))
+        tally.require_rows(request)
+        rows = self._cache(found.rows.distinct())
+        tally.set_aside["duplicate"] = tally.rows_used - rows.count()
         found.cached.unpersist()
-        return roster
+        return rows
 
 
 def _events(rows: DataFrame) -> DataFrame:
@@ -245,7 +240,7 @@ def _events(rows: DataFrame) -> DataFrame:
     return rows.select("reseller_id", "product_id", day.alias("day"))
 
 
-def _median_prices(net: DataFrame, report: Report) -> pd.Series:
+def _median_prices(net: DataFrame, tally: Tally) -> pd.Series:
     """Return each sold product's median price, and count what returns did in the same job."""
     left, kept = F.col("left"), F.col("kept")
     # Prices repeat, so counting them first leaves little to sort.
@@ -262,27 +257,27 @@ def _median_prices(net: DataFrame, report: Report) -> pd.Series:
             *(F.sum(name).alias(name) for name in ("kept", "returned", "partly")),
         )
     )
-    if report.rows_used > MAX_PRODUCTS:
+    if tally.rows_used > MAX_PRODUCTS:
         products = products.limit(MAX_PRODUCTS + 1)
     table = products.toArrow().to_pandas()
     check_product_count(len(table), "purchases")
-    report.set_aside["returned"] = int(table["returned"].sum())
-    report.adjusted["partly_returned"] = int(table["partly"].sum())
+    tally.set_aside["returned"] = int(table["returned"].sum())
+    tally.adjusted["partly_returned"] = int(table["partly"].sum())
     return table[table["kept"] > 0].set_index("product_id")["price"]
 
 
 def _current_rows(rows: DataFrame, window: _Window) -> DataFrame:
     """Keep each product's rows of the latest date up to the run's, or else the earliest after."""
-    day = F.col("day")
+    day = F.col("_day")
     rank = day if window.open else F.when(day <= window.end, day).otherwise(-day)
     best = F.max(rank).over(Window.partitionBy("product_id"))
     return rows.withColumn("current", rank == best).where("current").drop("current")
 
 
-def _refuse_lost_quantities(reports: list[Report]) -> None:
+def _refuse_lost_quantities(tallies: list[Tally]) -> None:
     """Without its quantities, one file's returns would pass for purchases."""
-    lacking = [r for r in reports if r.rows_used and "quantity" not in r.columns]
-    having = [r for r in reports if "quantity" in r.columns]
+    lacking = [r for r in tallies if r.rows_used and "quantity" not in r.columns]
+    having = [r for r in tallies if "quantity" in r.columns]
     if lacking and having:
         raise InputError(
             f"{lacking[0].path}: it has no column {shorten(having[0].columns['quantity'])}, "
@@ -290,10 +285,10 @@ def _refuse_lost_quantities(reports: list[Report]) -> None:
         )
 
 
-def _span(report: Report, window: _Window) -> str:
-    if not report.days:
+def _span(tally: Tally, window: _Window) -> str:
+    if not tally.days:
         return ""
     return (
-        f" Its purchases run from {date_of(min(report.days))} to {date_of(max(report.days))}, "
+        f" Its purchases run from {date_of(min(tally.days))} to {date_of(max(tally.days))}, "
         f"and the run is for {date_of(window.end)}: check --date and purchases.history_days."
     )

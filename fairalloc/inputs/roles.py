@@ -4,7 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from fairalloc.errors import InputError
 from fairalloc.settings.inputs import Source
@@ -14,15 +14,6 @@ from fairalloc.settings.section import Section
 Kind = Literal["id", "text", "number", "time", "flag", "vector"]
 
 EVENT_ROLES = ("reseller", "product", "time")
-
-_KINDS: dict[str, Kind] = {
-    "reseller": "id",
-    "product": "id",
-    "time": "time",
-    "category": "text",
-    "name": "text",
-    "available": "flag",
-}
 
 # In order of preference. An id beats the bare word, which beside it is likely to hold a name.
 _USUAL_NAMES = {
@@ -76,6 +67,12 @@ class Request:
     source: Source
     roles: tuple[Role, ...] = ()
 
+    @classmethod
+    def of(cls, section: str, source: Any, texts: Sequence[str] = ()) -> "Request":
+        """Ask for the ``columns`` that a section declares, and the further columns `texts`."""
+        extra = tuple(Role(name, "text", name, optional=True) for name in texts)
+        return cls(section, source, roles_of(source.columns) + extra)
+
     def setting(self, key: str) -> str:
         """Name a setting as the user writes it: in the config, or else as a flag."""
         return f"{self.section}.{key}" if self.section else "--" + key.replace("_", "-")
@@ -126,13 +123,14 @@ class Request:
         return f"it has no column {what}, only {listed or 'none'}.{hint} Set {self.setting(key)}."
 
 
-def roles_of(columns: Section, required: Sequence[str]) -> tuple[Role, ...]:
-    """Turn a section's ``columns`` into roles."""
+def roles_of(columns: Section, required: Sequence[Kind] = ("id", "time")) -> tuple[Role, ...]:
+    """Turn a section's ``columns`` into roles. Those of the `required` kinds must be there."""
     named = columns.model_dump()
     if named.get("line_total") is not None:  # it then beats a column called "price"
         del named["unit_price"]
+    kinds = {name: field.metadata[0] for name, field in type(columns).model_fields.items()}
     return tuple(
-        Role(name, _KINDS.get(name, "number"), column, optional=name not in required)
+        Role(name, kinds[name], column, optional=kinds[name] not in required)
         for name, column in named.items()
     )
 

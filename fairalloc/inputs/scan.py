@@ -9,6 +9,7 @@ import io
 import itertools
 import pickle
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -27,15 +28,15 @@ from fairalloc.inputs.formats.detect import GZIP, format_of, read_cells, too_lar
 from fairalloc.inputs.formats.parquet import open_parquet
 from fairalloc.inputs.formats.reading import Cells, Reading, row_too_long
 from fairalloc.inputs.limits import MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
-from fairalloc.inputs.parse import Parser, Rules, display_path, naming, start_reading
-from fairalloc.inputs.report import Report
+from fairalloc.inputs.parse import Parser, Sieve, naming, start_reading
 from fairalloc.inputs.roles import Request
+from fairalloc.inputs.tally import Tally
 from fairalloc.settings.secrets import redact
 
 _WHOLE_BYTES = 32 * MB
 _SNIFF_BYTES = 1 << 16
 _BATCH_ROWS = 100_000
-_REPORT = "_report"
+_TALLY = "_tally"
 
 _Batches = Iterable[pa.RecordBatch]
 _Files = Iterable[tuple[str, Callable[[Reading], Iterator[Cells]]]]
@@ -43,14 +44,14 @@ _Files = Iterable[tuple[str, Callable[[Reading], Iterator[Cells]]]]
 
 @dataclass(frozen=True)
 class Scan:
-    """A source's parsed `rows`, a report on each file, and the cached frame behind them."""
+    """A source's parsed `rows`, a tally of each file, and the cached frame behind them."""
 
     rows: DataFrame
-    reports: list[Report]
+    tallies: list[Tally]
     cached: DataFrame
 
 
-def scan(spark: SparkSession, request: Request, rules: Rules) -> Scan:
+def scan(spark: SparkSession, request: Request, sieve: Sieve) -> Scan:
     """Parse a source in one Spark job, or two if its values are found to need another reading.
 
     Raises
@@ -59,25 +60,25 @@ def scan(spark: SparkSession, request: Request, rules: Rules) -> Scan:
         If a file is missing, can't be read, or is ambiguous.
     """
     files = list_files(spark, request)
-    parser: Parser | None = Parser(request, rules, {})
+    parser: Parser | None = Parser(request, sieve, {})
     while parser is not None:
         cached = _plan(spark, files, parser).persist()
         try:
-            reports = _collect_reports(cached, request)
-            parser = parser.review(reports)
+            tallies = _collect_tallies(cached, request)
+            parser = parser.review(tallies)
         except BaseException:
             cached.unpersist()
             raise
         if parser is not None:
             cached.unpersist()
     # Spark never opens an empty file.
-    reports += [Report.of_empty_file(display_path(file.path)) for file in files if not file.size]
-    return Scan(cached.where(F.col(_REPORT).isNull()).drop(_REPORT), reports, cached)
+    tallies.append(Tally(adjusted=Counter(empty_files=sum(not file.size for file in files))))
+    return Scan(cached.where(F.col(_TALLY).isNull()).drop(_TALLY), tallies, cached)
 
 
-def _collect_reports(parsed: DataFrame, request: Request) -> list[Report]:
+def _collect_tallies(parsed: DataFrame, request: Request) -> list[Tally]:
     try:
-        rows = parsed.select(_REPORT).where(F.col(_REPORT).isNotNull()).collect()
+        rows = parsed.select(_TALLY).where(F.col(_TALLY).isNotNull()).collect()
     except SPARK_ERRORS as error:
         _, found, rest = str(error).partition("[FAILED_READ_FILE")
         if not found:
@@ -86,7 +87,7 @@ def _collect_reports(parsed: DataFrame, request: Request) -> list[Report]:
         raise InputError(
             redact(f"{request.setting('path')}: {cause.strip()} It may be damaged or changing.")
         ) from None
-    return sorted((pickle.loads(row[0]) for row in rows), key=lambda report: report.path)
+    return sorted((pickle.loads(row[0]) for row in rows), key=lambda tally: tally.path)
 
 
 def _plan(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
@@ -106,20 +107,20 @@ def _plan(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
 
 
 def _parsed(frame: DataFrame, parser: Parser, split: Callable[[_Batches], _Files]) -> DataFrame:
-    schema = parser.rules.schema.append(pa.field(_REPORT, pa.binary()))
+    schema = parser.sieve.schema.append(pa.field(_TALLY, pa.binary()))
     return frame.mapInArrow(partial(_parse_files, parser, split, schema), from_arrow_schema(schema))
 
 
 def _parse_files(
     parser: Parser, split: Callable[[_Batches], _Files], schema: pa.Schema, batches: _Batches
 ) -> Iterator[pa.RecordBatch]:
-    """Yield each file's rows and then its report, which a retried task can't count twice."""
+    """Yield each file's rows and then its tally, which a retried task can't count twice."""
     for path, read in split(batches):
-        report = Report()
-        for rows in parser.parse(path, read, report):
+        tally = Tally()
+        for rows in parser.parse(path, read, tally):
             yield pa.record_batch([*rows.columns, pa.nulls(len(rows), pa.binary())], schema=schema)
-        yield pa.RecordBatch.from_pylist([{_REPORT: pickle.dumps(report)}], schema)
-        if report.error is not None:
+        yield pa.RecordBatch.from_pylist([{_TALLY: pickle.dumps(tally)}], schema)
+        if tally.error is not None:
             return
 
 
@@ -226,7 +227,7 @@ class _Stream(io.RawIOBase):
 def _plan_columns(spark: SparkSession, file: File, parser: Parser) -> DataFrame:
     with file.open(spark) as stream:
         schema = open_parquet(stream).schema_arrow
-    positions = start_reading(parser.request, file.path, Report()).locate(schema.names)
+    positions = start_reading(parser.request, file.path, Tally()).locate(schema.names)
     settings = {"legacy.parquet.nanosAsLong": "true"}
     frame = load_with(
         spark, settings, lambda reader: reader.parquet(file.pattern, recursiveFileLookup=True)

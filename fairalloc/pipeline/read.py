@@ -23,8 +23,7 @@ class Logs:
 def read(job: Context, settings: Settings, date: datetime.date | None) -> Logs:
     """Read the events before `date`, the products and the roster."""
     with job.stage("read"):
-        sources = settings.purchases, settings.clicks, settings.resellers, settings.catalog
-        inputs = read_inputs(job.spark, *sources, date)
+        inputs = read_inputs(job.spark, settings, date)
         job.callback(inputs.release)
         events = job.cached(reseller_events(inputs, job.seed))
         return Logs(inputs, events, events.count())

@@ -4,16 +4,16 @@ from typing import Literal
 
 from pydantic import Field
 
-from fairalloc.settings.inputs import Source
+from fairalloc.settings.inputs import Id, Number, Source
 from fairalloc.settings.section import Section
 
 
 class ScoreColumns(Section):
     """The user's name for each column of their own scores."""
 
-    reseller: str | None = None
-    product: str | None = None
-    expertise: str | None = None
+    reseller: Id = None
+    product: Id = None
+    expertise: Number = None
 
 
 class Expertise(Source):

@@ -1,11 +1,23 @@
-"""The sections of the settings that say where the inputs are and how they are written."""
+"""The input tables: their sections of the settings, and the columns that each has.
+
+A table is declared here and nowhere else: a section with its ``columns``, and a field of
+`InputSettings`. It is then read in every format, counted, and handed over in ``Inputs.tables``.
+"""
 
 import zoneinfo
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from fairalloc.settings.section import Section
+
+# A role's type says how its cells are parsed. A table must have its ids and its time. The value is
+# the user's name for the column; unset, the column is found by its usual names.
+Id = Annotated[str | None, "id"]
+Time = Annotated[str | None, "time"]
+Number = Annotated[str | None, "number"]
+Text = Annotated[str | None, "text"]
+Flag = Annotated[str | None, "flag"]
 
 
 class Source(Section):
@@ -48,24 +60,24 @@ class Source(Section):
 
 
 class ResellerColumns(Section):
-    """The roster's column. Unset, it is found by its usual names."""
+    """The user's name for the roster's column."""
 
-    reseller: str | None = None
+    reseller: Id = None
 
 
 class ClickColumns(ResellerColumns):
     """The user's name for each column of a click log."""
 
-    product: str | None = None
-    time: str | None = None
+    product: Id = None
+    time: Time = None
 
 
 class PurchaseColumns(ClickColumns):
     """The user's name for each column of a purchase log."""
 
-    quantity: str | None = None
-    unit_price: str | None = None
-    line_total: str | None = None
+    quantity: Number = None
+    unit_price: Number = None
+    line_total: Number = None
 
     @model_validator(mode="after")
     def _one_price(self) -> Self:
@@ -77,13 +89,13 @@ class PurchaseColumns(ClickColumns):
 class CatalogColumns(Section):
     """The user's name for each column of a catalogue."""
 
-    product: str | None = None
-    revenue: str | None = None
-    category: str | None = None
-    name: str | None = None
-    available: str | None = None
-    min_resellers: str | None = None
-    max_resellers: str | None = None
+    product: Id = None
+    revenue: Number = None
+    category: Text = None
+    name: Text = None
+    available: Flag = None
+    min_resellers: Number = None
+    max_resellers: Number = None
 
 
 class Purchases(Source):
@@ -110,3 +122,12 @@ class Catalog(Source):
     """The ``[catalog]`` section."""
 
     columns: CatalogColumns = CatalogColumns()
+
+
+class InputSettings(Section):
+    """The input sections of the settings."""
+
+    purchases: Purchases
+    clicks: Clicks | None = None
+    resellers: Resellers | None = None
+    catalog: Catalog | None = None

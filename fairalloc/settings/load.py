@@ -12,10 +12,9 @@ from pydantic import BaseModel, Field, ValidationError, field_validator
 from fairalloc.errors import InputError
 from fairalloc.settings.allocation import AllocationSettings, Clusters
 from fairalloc.settings.expertise import Expertise
-from fairalloc.settings.inputs import Catalog, Clicks, Purchases, Resellers
+from fairalloc.settings.inputs import InputSettings
 from fairalloc.settings.output import Guards, Output
 from fairalloc.settings.secrets import redact
-from fairalloc.settings.section import Section
 
 # Two ways to say one thing: overriding either drops the other.
 _ALTERNATIVES = {
@@ -26,14 +25,10 @@ _ALTERNATIVES = {
 }
 
 
-class Settings(Section):
+class Settings(InputSettings):
     """All settings. Each stage takes its own section."""
 
     seed: int = Field(0, ge=0, lt=2**31)
-    purchases: Purchases
-    clicks: Clicks | None = None
-    resellers: Resellers | None = None
-    catalog: Catalog | None = None
     expertise: Expertise = Expertise.model_validate({})
     clusters: Clusters = Clusters()
     allocation: AllocationSettings = AllocationSettings.model_validate({})

@@ -9,9 +9,10 @@ import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fairalloc.inputs.local import local_files, parse_files
-from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of
-from fairalloc.inputs.rules import PurchaseRules
+from fairalloc.inputs.files import openers
+from fairalloc.inputs.local import parse_files
+from fairalloc.inputs.roles import Request
+from fairalloc.inputs.sieves import PurchaseSieve
 from fairalloc.settings.inputs import Purchases
 
 HEADER = ["reseller", "product", "note", "time", "quantity", "unit_price"]
@@ -76,8 +77,7 @@ def write(path, content):
 
 
 def purchase_request(path, **options):
-    settings = Purchases(path=str(path), **options)
-    return Request("purchases", settings, roles_of(settings.columns, EVENT_ROLES))
+    return Request.of("purchases", Purchases(path=str(path), **options))
 
 
 def plain_rows(table):
@@ -90,8 +90,8 @@ def plain_rows(table):
 
 
 def read(path, **options):
-    """Return a log's rows, and its report."""
+    """Return a log's rows, and its tally."""
     request = purchase_request(path, **options)
-    rules = PurchaseRules(request.source.exclude_products)
-    table, report = parse_files(local_files(request), request, rules)
-    return plain_rows(table), report
+    sieve = PurchaseSieve(request.source.exclude_products)
+    table, tally = parse_files(openers(request), request, sieve)
+    return plain_rows(table), tally

@@ -3,9 +3,10 @@ import pytest
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.catalog import catalog_products
-from fairalloc.inputs.local import local_files, parse_files
-from fairalloc.inputs.roles import Request, roles_of
-from fairalloc.inputs.rules import CatalogRules
+from fairalloc.inputs.files import openers
+from fairalloc.inputs.local import parse_files
+from fairalloc.inputs.roles import Request
+from fairalloc.inputs.sieves import CatalogSieve
 from fairalloc.settings.inputs import Catalog
 from tests.inputs.logs import as_csv, as_json_lines, as_parquet, as_xlsx, write
 
@@ -27,12 +28,11 @@ ROWS = [
 WORDS = {True: "Yes", False: "no", None: ""}
 
 
-def products_of(path):
-    settings = Catalog(path=str(path))
-    request = Request("catalog", settings, roles_of(settings.columns, ["product"]))
-    table, report = parse_files(local_files(request), request, CatalogRules(["POST"]))
+def products_of(path, texts=()):
+    request = Request.of("catalog", Catalog(path=str(path)), texts)
+    table, tally = parse_files(openers(request), request, CatalogSieve(request.roles, ["POST"]))
     prices = pd.Series({"sold": 7.0, "007": 99.0})
-    return catalog_products(table.drop_columns("day"), prices, report), report.counts()
+    return catalog_products(table.drop_columns("_day"), prices, tally), tally.counts()
 
 
 @pytest.mark.parametrize(
@@ -86,6 +86,11 @@ def test_unreadable_cells_and_a_totals_row_are_set_aside(tmp_path):
     products, counts = products_of(write(tmp_path / "catalog", text))
     assert list(products["product_id"]) == ["a"]
     assert counts["set_aside"] == {"totals_row": 1, "unreadable_flag": 1, "unreadable_number": 1}
+
+
+def test_further_text_columns_are_kept(tmp_path):
+    path = write(tmp_path / "catalog", "product,revenue,Region\na,1,North\nb,1,\n")
+    assert list(products_of(path, ["region"])[0]["region"]) == ["North", None]
 
 
 def test_too_many_products_are_refused(tmp_path):

@@ -1,18 +1,22 @@
 import io
 import random
+import tracemalloc
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.local import local_columns, read_local_table
+from fairalloc.inputs.files import openers
+from fairalloc.inputs.local import column_kinds, read_local_table
 from fairalloc.inputs.matrix import read_local_matrix
-from fairalloc.inputs.roles import Role
+from fairalloc.inputs.roles import Request, Role
 from fairalloc.settings.inputs import Source
 from tests.inputs.logs import as_csv, as_json_lines, as_parquet, as_xlsx, write
 
+POOLS = []
 PAIRS = [Role("reseller", "id"), Role("product", "id"), Role("utility", "number")]
 MATRIX = pd.DataFrame([[0.5, 1.125, 0], [2, 3.25, 1e-7]], ["ann", "bob"], ["x", "y", "z"])
 
@@ -46,7 +50,12 @@ def test_a_table_has_no_rows_to_spare(tmp_path, row, message):
 def test_columns_and_vectors(tmp_path, spell):
     rows = [["a", 1.5, [0.125, -1e-3]], ["b", 2.0, [1.125, 2.0]]]
     table = source(tmp_path, spell(rows, ["id", "bias", "factors"]))
-    assert local_columns(table) == {"id": "text", "bias": "number", "factors": "vector"}
+    request = Request("", table)
+    assert column_kinds(openers(request), request) == {
+        "id": "text",
+        "bias": "number",
+        "factors": "vector",
+    }
     found = read_local_table(table, [Role("factors", "vector")])
     assert [list(vector) for vector in found["factors"]] == [row[2] for row in rows]
 
@@ -94,10 +103,11 @@ def test_a_matrix_with_or_without_ids(tmp_path, header, index, style):
     [
         "Utilities\n\nreseller_id,07,9\n17850.0,1.5,2\n3,0,1\n",
         ",07,9\n17850,1.5,2\n3,0,1\n",
+        '"07" "9"\n"17850" 1.5  2\n"3"   0 1\n',
         ",07,9,Total\n17850,1.5,2,3.5\n3,0,1,1\nTotal,1.5,3,4.5\n",
         pd.DataFrame([[1.5, 2], [0, 1]], [17850, 3], ["07", "9"]).to_parquet(),
     ],
-    ids=["named corner", "blank corner", "totals", "parquet"],
+    ids=["named corner", "blank corner", "as R writes it", "totals", "parquet"],
 )
 def test_the_corner_shows_that_numbers_are_ids(tmp_path, content):
     found = read_local_matrix(source(tmp_path, content))
@@ -107,6 +117,24 @@ def test_the_corner_shows_that_numbers_are_ids(tmp_path, content):
 def test_a_matrix_from_numpy(tmp_path):
     np.savetxt(tmp_path / "m.txt", MATRIX, header="made by numpy, today")
     np.testing.assert_array_equal(read_local_matrix(Source(path=str(tmp_path / "m.txt"))), MATRIX)
+
+
+def test_a_text_matrix_costs_little_more_than_its_numbers(tmp_path, monkeypatch):
+    monkeypatch.setattr("fairalloc.inputs.formats.text.CHUNK_CHARACTERS", 50_000)
+    values = np.random.default_rng(0).random((5000, 200)).round(4)
+    np.savetxt(tmp_path / "m.csv", values, "%.4f", ",")
+    pool, before = pa.proxy_memory_pool(pa.default_memory_pool()), pa.default_memory_pool()
+    pa.set_memory_pool(pool)
+    tracemalloc.start()
+    try:
+        found = read_local_matrix(Source(path=str(tmp_path / "m.csv")))
+        peak = tracemalloc.get_traced_memory()[1] + pool.max_memory()
+    finally:
+        tracemalloc.stop()
+        pa.set_memory_pool(before)
+        POOLS.append(pool)  # it must outlive whatever it gave out
+    np.testing.assert_array_equal(found, values)
+    assert peak < 14 * values.size
 
 
 def test_a_counting_first_row_has_to_be_declared(tmp_path):
@@ -119,11 +147,12 @@ def test_a_counting_first_row_has_to_be_declared(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1,2\n3\n", "data row 2 has 1 cells, not 2"),
+        ("1,2\n3\n", "1 fields for 2 columns in '3'"),
         ("1,oops,3\n4,5,6\n", "'oops', for reseller '0' and product '1'"),
         ("oops,2\n4,5\n", "'oops', for reseller '0' and product '0'"),
         (",2\n4,5\n4,6\n", "reseller '4' appears twice"),
         ("1,2\nnan,4\n", "'nan', for reseller '1'"),
+        ("1.5,2,\n3,4,5\n", "'', for reseller '0' and product '2'"),
         ("a,b\n", "no data rows"),
         ("", "no data rows"),
     ],

@@ -12,10 +12,10 @@ import pytest
 from fairalloc.errors import InputError
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Role
-from fairalloc.inputs.rules import PurchaseRules
 from fairalloc.inputs.scan import scan
+from fairalloc.inputs.sieves import PurchaseSieve
 from fairalloc.inputs.tables import read_table, table_columns
-from fairalloc.settings.inputs import Catalog, Clicks, Purchases, Resellers, Source
+from fairalloc.settings.inputs import Catalog, Clicks, InputSettings, Purchases, Resellers, Source
 from tests.inputs.logs import (
     EXPECTED,
     HEADER,
@@ -31,6 +31,14 @@ from tests.inputs.logs import (
 )
 
 MARCH_1 = 19_783
+
+
+def inputs_of(spark, purchases, before=None, **others):
+    return read_inputs(spark, InputSettings(purchases=purchases, **others), before)
+
+
+def cached(spark):
+    return set(spark.sparkContext._jsc.getPersistentRDDs())
 
 
 def events(frame):
@@ -73,7 +81,8 @@ def test_returns_the_window_and_medians_match_a_replay(spark, tmp_path):
     for part in range(5):
         write(tmp_path / f"{part}", (as_csv, as_parquet)[part % 2](rows[part::5]))
     settings = Purchases(path=str(tmp_path), history_days=6)
-    inputs = read_inputs(spark, settings, before=datetime.date(2024, 3, 10))
+    held = cached(spark)
+    inputs = inputs_of(spark, settings, before=datetime.date(2024, 3, 10))
 
     known = survivors([row for row in rows if row[3].day < 10])
     kept = [line for line in known if line[2] >= MARCH_1 + 3]
@@ -98,8 +107,9 @@ def test_returns_the_window_and_medians_match_a_replay(spark, tmp_path):
         ("product_id", "string"),
         ("day", "int"),
     ]
+    assert cached(spark) - held
     inputs.release()
-    assert not inputs.purchases.storageLevel.useMemory
+    assert not cached(spark) - held
 
 
 def test_all_four_inputs(spark, tmp_path, monkeypatch):
@@ -113,17 +123,17 @@ def test_all_four_inputs(spark, tmp_path, monkeypatch):
     write(folder / "stock/2024-03-01.csv", "product,revenue,available\nx,1,y\nold,1,y\n")
     write(folder / "stock/2024-03-02.csv", "product,revenue,available\nx,2,y\nold,1,n\nnew,3,y\n")
     monkeypatch.chdir(folder)
-    cached = len(spark.sparkContext._jsc.getPersistentRDDs())
-    inputs = read_inputs(
+    held = cached(spark)
+    inputs = inputs_of(
         spark,
         Purchases(path="log.csv", exclude_products=["POST"]),
-        Clicks(path="clicks/*.csv"),
-        Resellers(path=f"file://{folder}/roster.xlsx"),
-        Catalog(path="stock"),
+        clicks=Clicks(path="clicks/*.csv"),
+        resellers=Resellers(path=f"file://{folder}/roster.xlsx"),
+        catalog=Catalog(path="stock"),
     )
     assert set(events(inputs.purchases)) == {("a", "x", MARCH_1 + 3), ("b", "old", MARCH_1 + 12)}
     assert set(events(inputs.clicks)) == {("c", "x", MARCH_1), ("c", "x", MARCH_1 + 12)}
-    assert events(inputs.roster) == {("7",): 1, ("a",): 1}
+    assert events(inputs.tables["resellers"]) == {("7",): 1, ("a",): 1}
     assert inputs.products[["product_id", "revenue"]].to_numpy().tolist() == [["new", 3], ["x", 2]]
     assert inputs.date == datetime.date(2024, 3, 14)
     assert inputs.unreadable_share == 1 / 3
@@ -134,8 +144,9 @@ def test_all_four_inputs(spark, tmp_path, monkeypatch):
         "catalog": {"superseded": 2, "unavailable": 1},
     }
     assert inputs.counts["clicks"]["adjusted"] == {"after_last_purchase": 1, "empty_files": 1}
+    assert cached(spark) - held
     inputs.release()
-    assert len(spark.sparkContext._jsc.getPersistentRDDs()) <= cached
+    assert not cached(spark) - held
 
 
 @pytest.fixture
@@ -160,16 +171,16 @@ def test_large_files_are_streamed_to_the_same_rows(spark, tmp_path, all_files_ar
     }
     for name, content in files.items():
         write(tmp_path / name, content)
-    found = scan(spark, purchase_request(tmp_path), PurchaseRules([]))
+    found = scan(spark, purchase_request(tmp_path), PurchaseSieve([]))
     assert plain_rows(found.rows.toArrow()) == sorted(EXPECTED * len(files))
-    assert sum(report.rows_read for report in found.reports) == len(ROWS) * len(files)
+    assert sum(tally.rows_read for tally in found.tallies) == len(ROWS) * len(files)
     found.cached.unpersist()
 
 
 def test_a_line_that_hadoop_would_drop_is_refused(spark, tmp_path, all_files_are_large):
     path = write(tmp_path / "log.csv", as_csv() + "a" * 9_000_000 + "\n")
     with pytest.raises(InputError, match=r"log\.csv: a row is longer than 2,000,000"):
-        read_inputs(spark, Purchases(path=str(path)))
+        inputs_of(spark, Purchases(path=str(path)))
 
 
 @pytest.mark.parametrize(
@@ -196,41 +207,36 @@ def test_what_is_missing_is_named(spark, tmp_path, files, message):
     for name, content in files.items():
         write(tmp_path / "log" / name, content)
     with pytest.raises(InputError, match=message):
-        read_inputs(spark, Purchases(path=str(tmp_path / "log")))
+        inputs_of(spark, Purchases(path=str(tmp_path / "log")))
 
 
 def test_a_date_before_the_log_says_what_the_log_covers(spark, tmp_path):
     settings = Purchases(path=str(write(tmp_path / "log.csv", as_csv())))
     with pytest.raises(InputError, match="run from 2024-03-04 to 2024-07-02"):
-        read_inputs(spark, settings, before=datetime.date(2020, 1, 1))
+        inputs_of(spark, settings, before=datetime.date(2020, 1, 1))
 
 
 def test_too_many_products_are_refused(spark, tmp_path, monkeypatch):
     for module in ("read", "catalog"):
         monkeypatch.setattr(f"fairalloc.inputs.{module}.MAX_PRODUCTS", 2)
     with pytest.raises(InputError, match=r"purchases\.path has more than 2 products"):
-        read_inputs(spark, Purchases(path=str(write(tmp_path / "log.csv", as_csv(ROWS[:3])))))
+        inputs_of(spark, Purchases(path=str(write(tmp_path / "log.csv", as_csv(ROWS[:3])))))
 
 
-def test_a_file_system_that_only_hadoop_knows(spark, tmp_path):
+def test_a_file_system_that_only_hadoop_knows(spark, tmp_path, viewfs_root):
     write(tmp_path / "a.csv", as_csv(ROWS[:3]))
     write(tmp_path / "b.parquet", as_parquet(ROWS[3:]))
-    mount = "fs.viewfs.mounttable.inputs.link./logs"
-    spark.conf.set(mount, tmp_path.as_uri())
-    try:
-        request = purchase_request("viewfs://inputs/logs/*")
-        found = scan(spark, request, PurchaseRules([]))
-        assert plain_rows(found.rows.toArrow()) == EXPECTED
-        assert list(table_columns(spark, request.source, "purchases")) == HEADER
-        found.cached.unpersist()
-    finally:
-        spark.conf.unset(mount)
+    request = purchase_request(f"{viewfs_root}/*")
+    found = scan(spark, request, PurchaseSieve([]))
+    assert plain_rows(found.rows.toArrow()) == EXPECTED
+    assert list(table_columns(spark, request.source, "purchases")) == HEADER
+    found.cached.unpersist()
 
 
 def test_credentials_stay_out_of_messages(spark):
     # No file system has this scheme, so nothing is contacted.
     with pytest.raises(InputError, match="nosuchfs") as caught:
-        read_inputs(spark, Purchases(path="nosuchfs://me:hunter2@bucket/logs"))
+        inputs_of(spark, Purchases(path="nosuchfs://me:hunter2@bucket/logs"))
     assert "hunter2" not in str(caught.value)
 
 
@@ -245,7 +251,7 @@ def test_another_table(spark, tmp_path):
 
 
 def test_online_retail_matches_its_description(spark, online_retail):
-    inputs = read_inputs(spark, Purchases(path=str(online_retail)))
+    inputs = inputs_of(spark, Purchases(path=str(online_retail)))
     counts = inputs.counts["purchases"]
     assert (counts["rows_read"], counts["set_aside"]["missing_reseller"]) == (541_909, 135_080)
     assert inputs.unreadable_share == 0

@@ -157,33 +157,39 @@ def test_a_typed_number_is_never_ambiguous(tmp_path):
 )
 def test_a_bad_row_is_counted_and_costs_no_other(tmp_path, line, reason):
     path = write(tmp_path / "log", CLEAN.replace("\n", f"\n{line}\n", 1))
-    rows, report = read(path, exclude_products=["POST"])
+    rows, tally = read(path, exclude_products=["POST"])
     assert rows == EXPECTED
-    assert +report.set_aside == {"missing_reseller": 1, reason: 1}
-    assert report.unreadable_share == reason.startswith(("malformed", "unreadable")) / 7
+    assert +tally.set_aside == {"missing_reseller": 1, reason: 1}
+    assert tally.unreadable_share == reason.startswith(("malformed", "unreadable")) / 7
 
 
 def test_two_stray_quotes_do_not_swallow_the_rows_between(tmp_path):
     lines = ['a,p,"big,2024-03-04,1,2', "b,p,x,2024-03-04,1,2", 'c,p,12",2024-03-04,1,2']
-    rows, report = read(write(tmp_path / "log", "\n".join([",".join(HEADER), *lines])))
+    rows, tally = read(write(tmp_path / "log", "\n".join([",".join(HEADER), *lines])))
     assert [row[0] for row in rows] == ["b", "c"]
-    assert +report.set_aside == {"malformed": 1}
+    assert +tally.set_aside == {"malformed": 1}
 
 
 def test_a_broken_json_line_is_counted(tmp_path):
-    rows, report = read(
+    rows, tally = read(
         write(tmp_path / "log", "# orders\n" + as_json_lines() + '[1]\n{"reseller": "r", "pro')
     )
     assert rows == EXPECTED
-    assert report.set_aside["malformed"] == 3
+    assert tally.set_aside["malformed"] == 3
+
+
+def test_a_spreadsheets_error_is_unreadable_and_not_blank(tmp_path):
+    content = as_xlsx(log=[HEADER, *ROWS, [*ROWS[0][:5], "#DIV/0!"]])
+    rows, tally = read(write(tmp_path / "log", content))
+    assert (rows, tally.set_aside["unreadable_number"]) == (EXPECTED, 1)
 
 
 def test_a_float_id_beyond_its_precision_is_unreadable(tmp_path):
     rows = [[number, *ROWS[0][1:]] for number in (17850.0, 2.0**63)]
     for content in as_parquet(rows), as_json_lines(rows):
-        found, report = read(write(tmp_path / "log", content))
+        found, tally = read(write(tmp_path / "log", content))
         assert [row[0] for row in found] == ["17850"]
-        assert report.set_aside["unreadable_id"] == 1
+        assert tally.set_aside["unreadable_id"] == 1
 
 
 def bomb(path, name, start, megabytes, filler=b"a"):
@@ -226,6 +232,9 @@ def test_limits_are_refused_under_a_cap_on_memory(tmp_path, pytestconfig):
         bomb(tmp_path / "e", sheet, b"<worksheet><row>", 40, b"<c/>"): "one row or part",
         bomb(tmp_path / "g", sheet, b"<worksheet>", 20, b"<row><c/></row>\n"): "1,048,576 rows",
         bomb(tmp_path / "h", sheet, b"<worksheet>", 90, b"<c/>" * 1022 + b"</row>\n\n"): "cells",
+        bomb(
+            tmp_path / "i", sheet, b'<c r="A1"><v>1</v></c><c r="XFD999999"><v>1</v></c>', 0
+        ): "cells",
         bomb(tmp_path / "f", "xl/sharedStrings.xml", b"<sst>", 97, b"<si></si>\n\n"): "its text",
     }
     done = subprocess.run(

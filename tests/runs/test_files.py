@@ -6,7 +6,7 @@ import os
 import pytest
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.files import list_files, local_files
+from fairalloc.inputs.files import list_files, openers
 from fairalloc.inputs.roles import Request
 from fairalloc.settings.inputs import Source
 
@@ -64,7 +64,7 @@ def test_hadoop_finds_the_same(logs, viewfs_root, spark):
 @pytest.mark.parametrize("pattern", ["*/*.csv", "[ab]/?.*", "*/*/1.?sv", "[!a]*/1.csv"])
 def test_globs_agree_with_pythons(logs, pattern):
     expected = sorted(glob.glob(f"{logs}/{pattern}"))
-    assert list(local_files(request(logs / pattern))) == expected
+    assert list(openers(request(logs / pattern))) == expected
 
 
 def test_what_leads_to_no_data_is_explained(logs):

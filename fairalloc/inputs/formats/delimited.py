@@ -9,7 +9,6 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -49,7 +48,7 @@ def _split_line(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " "))
 
 
-def sniff(chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
+def _sniff(chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
     """Return a file's delimiter, the line of its header, and its first lines as fields."""
     lines = chunk.split("\n", HEADER_ROWS)[:-1]
     stated = reading.request.source.delimiter
@@ -83,12 +82,13 @@ def _head_rows(lines: list[str], delimiter: str) -> list[list[str]]:
 def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns."""
     first = next(chunks)
-    delimiter, at, rows = sniff(first, reading)
+    delimiter, at, rows = _sniff(first, reading)
     # Where the decimal mark is a comma, programs put semicolons between fields.
-    reading.report.evidence.point_presumed = delimiter == ","
+    reading.tally.evidence.point_presumed = delimiter == ","
     header = rows[at]
     body = first.split("\n", at + 1 + "".join(header).count("\n"))[-1]
-    positions = reading.locate(header)
+    positions = reading.locate(header, rows[at + 1 :])
+    header = reading.header
     named = max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
     below = [len(row) for row in rows[at + 1 :] if any(map(str.strip, row))] or [len(header)]
     padded = max(named, max(below, key=below.count))
@@ -133,9 +133,13 @@ def _read_regular(chunk: str, layout: _Layout) -> Cells | None:
     if table.num_rows != data.count(b"\n"):
         return None
     cells = {role: table[names[at]].combine_chunks() for role, at in layout.positions.items()}
-    blanks = (pc.equal(pc.utf8_trim_whitespace(column), "") for column in cells.values())
-    # Only the other columns can tell whether such a row is empty.
-    return None if reduce(pc.and_, blanks).true_count else cells
+    # Only the other columns can tell whether a row that is blank in these is empty.
+    blank = pa.repeat(True, table.num_rows)
+    for column in cells.values():
+        blank = pc.and_(blank, pc.equal(pc.utf8_trim_whitespace(column), ""))
+        if not blank.true_count:
+            return cells
+    return None
 
 
 def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -> tuple[Cells, str]:
@@ -157,7 +161,7 @@ def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -
         if layout.fits(row):
             rows.append([row[position] for position in layout.positions.values()])
         else:
-            reading.report.skip(
+            reading.tally.skip(
                 "malformed", f"{len(row)} fields for {layout.named} columns in {shorten(line)}"
             )
     columns = zip(*rows, strict=True) if rows else [()] * len(layout.positions)

@@ -49,7 +49,7 @@ def format_of(head: bytes) -> Literal["parquet", "xlsx", "text"]:
 
 
 @contextlib.contextmanager
-def unpacked(raw: Any) -> Iterator[io.BufferedReader]:
+def _unpacked(raw: Any) -> Iterator[io.BufferedReader]:
     """Buffer a binary stream, and gunzip it if need be."""
     stream: Any = io.BufferedReader(raw, MB)
     try:
@@ -60,7 +60,7 @@ def unpacked(raw: Any) -> Iterator[io.BufferedReader]:
         raise InputError("its gzip data is damaged or cut short. Export it again.") from None
 
 
-def hold(stream: io.BufferedReader) -> bytes:
+def _hold(stream: io.BufferedReader) -> bytes:
     """Read the whole of a file that can't be streamed."""
     data = io.BytesIO()
     while block := stream.read(MB):
@@ -68,11 +68,6 @@ def hold(stream: io.BufferedReader) -> bytes:
         if data.tell() > MAX_HELD_BYTES:
             raise too_large_to_hold()
     return data.getvalue()
-
-
-def seekable(stream: io.BufferedReader) -> io.BufferedIOBase:
-    """Return `stream`, or its content if it is gzipped and so slow to seek in."""
-    return io.BytesIO(hold(stream)) if isinstance(stream.raw, gzip.GzipFile) else stream
 
 
 def too_large_to_hold() -> InputError:
@@ -85,14 +80,15 @@ def too_large_to_hold() -> InputError:
 
 def read_cells(raw: Any, reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns from a binary stream in any format."""
-    with unpacked(raw) as stream:
+    with _unpacked(raw) as stream:
         found = format_of(stream.peek(8))
         if found == "parquet":
-            yield from read_parquet(seekable(stream), reading)
+            zipped = isinstance(stream.raw, gzip.GzipFile)  # and so slow to seek in
+            yield from read_parquet(io.BytesIO(_hold(stream)) if zipped else stream, reading)
         elif found == "xlsx":
-            yield from read_spreadsheet(hold(stream), reading)
+            yield from read_spreadsheet(_hold(stream), reading)
         else:
-            yield from _read_text(read_chunks(stream, reading), reading)
+            yield from _read_text(reading.tidy(read_chunks(stream, reading)), reading)
 
 
 def _read_text(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:

@@ -22,13 +22,13 @@ def read_json_lines(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
         if len(keys) > MAX_COLUMNS:
             break
         positions = reading.request.match(reading.header)
-        reading.report.columns = {role: reading.header[at] for role, at in positions.items()}
+        reading.tally.columns = {role: reading.header[at] for role, at in positions.items()}
         yield {
-            role: typed_cells(_values(records, reading.report.columns.get(role), reading), kind)
+            role: typed_cells(_values(records, reading.tally.columns.get(role), reading), kind)
             for role, kind in kinds.items()
             if role in positions or role not in reading.supplied
         }
-    if not keys and reading.report.set_aside["malformed"]:
+    if not keys and reading.tally.set_aside["malformed"]:
         raise InputError("no line of it is a JSON object. Write JSON Lines: one object a line.")
     # Keys that differ only in spelling were merged above, so they are no doubles.
     reading.locate(list({plain_name(key): key for key in reversed(keys)}.values())[::-1])
@@ -41,7 +41,7 @@ def _records(chunk: str, reading: Reading) -> list[dict[str, Any]]:
         records = [_load(line.strip("\ufeff, \t")) for line in lines]
     for line, record in zip(lines, records, strict=True):
         if not isinstance(record, dict):
-            reading.report.skip("malformed", f"{shorten(line)} is not a JSON object")
+            reading.tally.skip("malformed", f"{shorten(line)} is not a JSON object")
     return [record for record in records if record and isinstance(record, dict)]
 
 

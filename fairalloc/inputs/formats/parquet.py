@@ -27,6 +27,7 @@ def read_parquet(stream: Any, reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns."""
     file = open_parquet(stream)
     names = file.schema_arrow.names
+    reading.stored = file.schema_arrow
     columns = {role: names[at] for role, at in reading.locate(names).items()}
     # Spark and Hive store instants in this legacy type, which Arrow takes for local time.
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}

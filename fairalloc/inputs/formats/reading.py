@@ -2,7 +2,7 @@
 
 import datetime
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.limits import MAX_COLUMNS, MAX_ROW_CHARACTERS
-from fairalloc.inputs.report import Report
 from fairalloc.inputs.roles import Kind, Request
+from fairalloc.inputs.tally import Tally
 from fairalloc.inputs.values.labels import EXACT_FLOATS
 
 # Some rows of a file: an array for each role that it has.
@@ -30,20 +30,23 @@ class Reading:
         The value of each role that the file's folders give, as in ``date=2024-03-01/``.
     header
         The file's column names, once found.
+    stored
+        The schema of a Parquet file.
     """
 
     request: Request
-    report: Report
+    tally: Tally
     supplied: Mapping[str, str] = field(default_factory=dict)
     header: list[str] = field(default_factory=list)
+    stored: pa.Schema | None = None
 
-    def locate(self, header: Sequence[str]) -> dict[str, int]:
-        """Adopt `header`, and return the position of each role in it."""
+    def locate(self, header: Sequence[str], below: Sequence[Sequence[str]] = ()) -> dict[str, int]:
+        """Adopt `header`, which has the rows `below` it, and return the position of each role."""
         if len(header) > MAX_COLUMNS:
             raise InputError(f"it has more than {MAX_COLUMNS:,} columns, which is the limit.")
         self.header = list(header)
         positions = self.request.locate(self.header, self.supplied)
-        self.report.columns = {role: header[at].strip() for role, at in positions.items()}
+        self.tally.columns = {role: header[at].strip() for role, at in positions.items()}
         return positions
 
     def find_header(self, rows: Sequence[Sequence[str]]) -> tuple[int, tuple[int, int]]:
@@ -72,6 +75,10 @@ class Reading:
                 if required <= found.keys() and filled[at] >= usual:
                     break
         return best, score
+
+    def tidy(self, chunks: Iterator[str]) -> Iterator[str]:
+        """Return a text file's chunks as they are to be split into fields."""
+        return chunks
 
     def kinds(self) -> dict[str, Kind]:
         """Return the kind of each role."""

@@ -1,173 +1,161 @@
-"""Excel workbooks."""
+"""Excel workbooks, read by calamine."""
 
-import contextlib
 import io
 import itertools
 import re
-import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
 from fairalloc.errors import InputError
 from fairalloc.inputs.formats.reading import HEADER_ROWS, Cells, Reading, row_too_long, typed_cells
-from fairalloc.inputs.limits import (
-    MAX_ROW_CHARACTERS,
-    MAX_SHEET_CELLS,
-    MAX_SHEET_ROWS,
-    MAX_SPREADSHEET_UNPACKED_BYTES,
-    MB,
-)
+from fairalloc.inputs.limits import MAX_ROW_CHARACTERS, MAX_SHEET_CELLS, MAX_SHEET_ROWS, MB
+from fairalloc.inputs.values.labels import EXACT_FLOATS
 
 _BATCH_ROWS = 20_000
-# Sheets are streamed, but a workbook's strings, styles and the like are loaded whole.
-_MAX_STRINGS_BYTES = 96 * MB
-_MAX_STRINGS = 3_000_000
-_MAX_ELEMENT_BYTES = 4 * MB
-_END_OF_ELEMENT = re.compile(rb"</(?:\w+:)?(?:row|si)>")
 _NEVER_LOADED = re.compile(r"calcChain|pivot|drawings|comments|externalLinks|media/|\.bin$")
-_PADDED = re.compile(r"0{2,}")
-
-
-def sheet_rows(data: bytes, reading: Reading) -> Iterator[list[Any]]:
-    """Yield the rows of the workbook's sheet that holds the table."""
-    import openpyxl
-
-    try:
-        _check_size(data)
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(
-                io.BytesIO(data), read_only=True, data_only=True, keep_links=False
-            )
-        with contextlib.closing(book):
-            yield from _rows(_choose_sheet(book, reading))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # openpyxl has no one type for a damaged workbook
-        raise InputError(
-            f"it is a zip archive, but no readable xlsx workbook ({type(error).__name__}). "
-            "Unpack it, or export it again."
-        ) from None
+_END_OF_ELEMENT = re.compile(rb"(?s).*</(?:\w+:)?(?:row|si)>")
+_FILLED_CELL = re.compile(rb' r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+_WHOLE_NUMBER = re.compile(rb'(<c r="\w+" s="(\d+)")(?: t="n")?><v>(\d+)</v>')
 
 
 def read_spreadsheet(data: bytes, reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns."""
-    rows = sheet_rows(data, reading)
-    head = list(itertools.islice(rows, HEADER_ROWS))
-    if not head:
-        return
-    names = [_names(row) for row in head]
-    at, _ = reading.find_header(names)
-    positions, kinds = reading.locate(names[at]), reading.kinds()
-    for batch in _batches(itertools.chain(head[at + 1 :], rows)):
-        yield {
-            role: typed_cells([row[at] if at < len(row) else None for row in batch], kinds[role])
-            for role, at in positions.items()
-        }
-
-
-def _batches(rows: Iterator[list[Any]]) -> Iterator[list[list[Any]]]:
-    batch, size = [], 0
-    for row in rows:
-        batch.append(row)
-        size += len(row) + _characters(row)
-        if len(batch) == _BATCH_ROWS or size > 4 * MB:
-            yield batch
-            batch, size = [], 0
-    yield batch
-
-
-def _characters(row: list[Any]) -> int:
-    return sum(len(value) for value in row if isinstance(value, str))
-
-
-def _names(row: list[Any]) -> list[str]:
-    return ["" if value is None else str(value) for value in row]
-
-
-def _too_large(what: str, limit: int) -> InputError:
-    return InputError(
-        f"{what} to more than {limit // MB} MB, the limit for a spreadsheet. Export it as CSV."
-    )
-
-
-def _check_size(data: bytes) -> None:
-    """Refuse a zip bomb. The stated sizes can be trusted, as zipfile never reads past them."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = archive.infolist()
-        if sum(part.file_size for part in parts) > MAX_SPREADSHEET_UNPACKED_BYTES:
-            raise _too_large("it unpacks", MAX_SPREADSHEET_UNPACKED_BYTES)
-        for part in parts:
-            if "sharedStrings" in part.filename and part.file_size > _MAX_STRINGS_BYTES:
-                raise _too_large("its text unpacks", _MAX_STRINGS_BYTES)
-            if part.file_size > _MAX_ELEMENT_BYTES and not _NEVER_LOADED.search(part.filename):
-                with archive.open(part) as stream:
-                    _check_part(stream)
-
-
-def _check_part(stream: IO[bytes]) -> None:
-    """Count a part's elements in its bytes, which is far quicker than parsing them."""
-    rows = cells = strings = 0
-    while block := stream.read(_MAX_ELEMENT_BYTES):
-        if len(block) == _MAX_ELEMENT_BYTES and not _END_OF_ELEMENT.search(block):
-            raise _too_large("one row or part of it unpacks", _MAX_ELEMENT_BYTES)
-        rows += block.count(b"</row>")
-        cells += block.count(b"<c")
-        strings += block.count(b"<si")
-        _check_counts(rows, cells, strings)
-
-
-def _check_counts(rows: int, cells: int, strings: int = 0) -> None:
-    for count, limit, what in (
-        (rows, MAX_SHEET_ROWS, "rows"),
-        (cells, MAX_SHEET_CELLS, "cells"),
-        (strings, _MAX_STRINGS, "different texts"),
-    ):
-        if count > limit:
-            raise InputError(
-                f"it has more than {limit:,} {what}, the limit for a spreadsheet. Export it as CSV."
-            )
-
-
-def _choose_sheet(book: Any, reading: Reading) -> Any:
-    request = reading.request
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    mend = f"Set {request.setting('sheet')} to one of {', '.join(map(repr, sheets))}."
-    if request.source.sheet is not None:
-        for title, sheet in sheets.items():
-            if title.strip().casefold() == request.source.sheet.strip().casefold():
-                return sheet
-        raise InputError(f"it has no sheet {request.source.sheet!r}. {mend}")
-    visible = [sheet for sheet in sheets.values() if sheet.sheet_state == "visible"]
-    if len(visible) < 2:
-        return (visible or book.worksheets)[0]
-    scores = []
-    for sheet in visible:
-        head = [_names(row) for row in itertools.islice(_rows(sheet), HEADER_ROWS)]
-        scores.append((reading.find_header(head)[1][0], len(head) > 1))
-    required = sum(role.required for role in request.roles)
-    best = max(scores)
-    if best[1] and best[0] >= required and scores.count(best) > 1:
-        raise InputError(f"more than one of its sheets could be the table. {mend}")
-    return visible[scores.index(best)]
-
-
-def _rows(sheet: Any) -> Iterator[list[Any]]:
-    sheet.reset_dimensions()  # some writers state them wrongly
-    size = 0
-    for number, cells in enumerate(sheet.iter_rows(), 1):
-        size += len(cells)  # with the gaps, which take no room in the file
-        _check_counts(number, size)
-        row = [_value(cell) for cell in cells]
-        if _characters(row) > MAX_ROW_CHARACTERS:
-            raise row_too_long()
-        if any(value is not None and str(value).strip() for value in row):
-            yield row
+    try:
+        rows = _chosen_sheet(CalamineWorkbook.from_filelike(_checked(data)), reading)
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError):
+        raise InputError(
+            "it is a zip archive, but no readable xlsx workbook. Unpack it, or export it again."
+        ) from None
+    head, rows = _head(rows)
+    if head:
+        at, _ = reading.find_header(head)
+        positions, kinds = reading.locate(head[at], head[at + 1 :]), reading.kinds()
+        rows = itertools.islice(rows, at + 1, None)
+        while batch := list(itertools.islice(rows, _BATCH_ROWS)):
+            yield {
+                role: typed_cells([_value(row[at]) for row in batch], kinds[role])
+                for role, at in positions.items()
+            }
 
 
 def _value(cell: Any) -> Any:
-    value = cell.value
-    # A number formatted as 00000 is an id, with the zeros that the sheet shows.
-    if type(value) is int and value >= 0 and _PADDED.fullmatch(cell.number_format):
-        return str(value).zfill(len(cell.number_format))
-    return value
+    whole = type(cell) is float and cell.is_integer() and abs(cell) < EXACT_FLOATS
+    return int(cell) if whole else None if cell == "" else cell
+
+
+def _head(rows: Iterator[list[Any]]) -> tuple[list[list[str]], Iterator[list[Any]]]:
+    """Return the first rows as text, and all the rows again."""
+    head = list(itertools.islice(rows, HEADER_ROWS))
+    texts = [["" if cell == "" else str(_value(cell)) for cell in row] for row in head]
+    return texts, itertools.chain(head, rows)
+
+
+def _chosen_sheet(book: CalamineWorkbook, reading: Reading) -> Iterator[list[Any]]:
+    request = reading.request
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    mend = f"Set {request.setting('sheet')} to one of {', '.join(repr(s.name) for s in sheets)}."
+    if (wanted := request.source.sheet) is not None:
+        sheets = [s for s in sheets if s.name.strip().casefold() == wanted.strip().casefold()]
+    if not sheets:
+        raise InputError(f"it has no sheet {wanted!r}. {mend}")
+    sheets = [sheet for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or sheets[:1]
+    scores = []
+    for sheet in sheets:
+        head, rows = _head(_rows(book, sheet.name))
+        scores.append((reading.find_header(head)[1][0], len(head) > 1))
+        if scores.index(max(scores)) == len(scores) - 1:
+            chosen = rows
+    best, required = max(scores), sum(role.required for role in request.roles)
+    if best[1] and best[0] >= required and scores.count(best) > 1:
+        raise InputError(f"more than one of its sheets could be the table. {mend}")
+    return chosen
+
+
+def _rows(book: CalamineWorkbook, name: str) -> Iterator[list[Any]]:
+    sheet = book.get_sheet_by_name(name)
+    for row in sheet.iter_rows() if sheet.height else ():
+        texts = [cell for cell in row if type(cell) is str]
+        if sum(map(len, texts)) > MAX_ROW_CHARACTERS:
+            raise row_too_long()
+        if len(texts) < len(row) or any(map(str.strip, texts)):
+            yield row
+
+
+def _limit(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{what.format(limit)}, the limit for a spreadsheet. Export it as CSV.")
+
+
+def _checked(data: bytes) -> io.BytesIO:
+    """Copy a workbook, refusing one beyond the limits: calamine holds a sheet whole, gaps and all.
+
+    It would also blank an error such as #DIV/0!, and drop the zeros that a format such as 00000
+    shows before an id. The copy has both as text.
+    """
+    copy = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(data)) as book,
+        zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target,
+    ):
+        book.getinfo("xl/workbook.xml")
+        # The stated sizes can be trusted, as zipfile never reads past them.
+        size = sum(part.file_size for part in book.infolist())
+        _limit(size // MB, 511, "it unpacks to more than 512 MB")
+        widths = _padded_styles(book)
+        for part in book.infolist():
+            if "sharedStrings" in part.filename:
+                _limit(part.file_size // MB, 95, "its text unpacks to more than 96 MB")
+            if not _NEVER_LOADED.search(part.filename):
+                with book.open(part) as stream, target.open(part.filename, "w") as written:
+                    written.writelines(_as_shown(block, widths) for block in _blocks(stream))
+    copy.seek(0)
+    return copy
+
+
+def _blocks(stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield a part's XML in whole rows, counted in its bytes, which is quicker than parsing."""
+    rows = width = texts = 0
+    rest = b""
+    while block := stream.read(MB):
+        whole = _END_OF_ELEMENT.match(rest := rest + block)
+        end = whole.end() if whole else 0 if len(block) == MB else len(rest)
+        block, rest = rest[:end], rest[end:]
+        _limit(len(rest), 4 * MB, "one row or part of it unpacks to more than 4 MB")
+        if cells := _FILLED_CELL.findall(block):
+            rows = max(rows, *(int(number) for _, number in cells))
+            for name in {letters for letters, _ in cells}:
+                width = max(width, sum((c - 64) * 26**at for at, c in enumerate(name[::-1])))
+        else:  # cells need not say where they are
+            lines = [line for line in block.split(b"</row>")[:-1] if b'<c r="' not in line]
+            rows += len(lines)
+            width = max([width, *(line.count(b"<c") for line in lines)])
+        texts += block.count(b"<si")
+        _limit(rows, MAX_SHEET_ROWS, "it has more than {:,} rows")
+        _limit(rows * width, MAX_SHEET_CELLS, "it has more than {:,} cells")
+        _limit(texts, 3_000_000, "it has more than {:,} different texts")
+        yield block
+    yield rest
+
+
+def _padded_styles(book: zipfile.ZipFile) -> dict[int, int]:
+    """Return the number of digits that each cell style with a format such as 00000 shows."""
+    if "xl/styles.xml" not in book.namelist():
+        return {}
+    with book.open("xl/styles.xml") as stream:
+        formats, _, styles = stream.read(4 * MB).partition(b"<cellXfs")
+    padded = dict(re.findall(rb'numFmtId="(\d+)" formatCode="(00+)"', formats))
+    used = re.findall(rb'<xf [^>]*?numFmtId="(\d+)"', styles)
+    return {at: len(padded[number]) for at, number in enumerate(used) if number in padded}
+
+
+def _as_shown(block: bytes, widths: dict[int, int]) -> bytes:
+    def padded(cell: re.Match[bytes]) -> bytes:
+        width = widths.get(int(cell[2]))
+        return b'%s t="str"><v>%s</v>' % (cell[1], cell[3].zfill(width)) if width else cell[0]
+
+    block = block.replace(b' t="e"', b' t="str"')
+    return _WHOLE_NUMBER.sub(padded, block) if widths else block

@@ -43,7 +43,7 @@ def parse_numbers(cells: pa.Array, decimal: str | None, evidence: Evidence) -> P
 
 
 def _text_numbers(texts: pa.Array, decimal: str | None, evidence: Evidence) -> Parsed:
-    plain = pc.match_substring_regex(texts, r"^-?\d+$")
+    plain = pc.match_substring_regex(texts, r"^-?\d+(?:(?:\.\d+)?[eE][+-]?\d\d?)?$")
     if decimal != ",":
         pointed = pc.match_substring_regex(texts, r"^-?(?:\d+\.(?:\d\d?|\d{4,})|0\.\d+)$")
         if decimal is None and pointed.true_count:

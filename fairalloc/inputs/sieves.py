@@ -8,8 +8,9 @@ import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.parse import TYPES, Batch, date_in_path
-from fairalloc.inputs.roles import Role
+from fairalloc.inputs.roles import EVENT_ROLES, Role
 from fairalloc.inputs.values.cells import as_mask
+from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.inputs.values.times import DAY, day_number
 
 # Quantities are netted as whole numbers, so that 0.1 + 0.2 - 0.3 leaves nothing in any order.
@@ -19,28 +20,33 @@ _LARGEST_QUANTITY = 1e11
 _EVENT = [("reseller_id", pa.string()), ("product_id", pa.string()), ("time", pa.int64())]
 
 
-def _require_event(batch: Batch, excluded: list[str]) -> None:
-    batch.require_id("reseller")
-    batch.require_id("product")
-    batch.exclude(excluded)
-    batch.set_aside("unreadable_time", as_mask(batch["time"].is_null()), "time")
+def _require_keys(batch: Batch, excluded: list[str]) -> None:
+    """Set aside the rows that lack an id or a time, and those of `excluded` products."""
+    for role in batch.roles("id"):
+        batch.set_aside(f"missing_{role}", batch.blank(role))
+        batch.set_aside("unreadable_id", batch.unreadable(role), role)
+    if excluded and "product" in batch.roles("id"):
+        ids = parse_ids(pa.array(excluded, pa.string())).values
+        batch.set_aside("excluded_product", as_mask(pc.is_in(batch["product"], ids)))
+    for role in batch.roles("time"):
+        batch.set_aside("unreadable_time", as_mask(batch[role].is_null()), role)
 
 
 def _count_days(batch: Batch, rows: np.ndarray) -> None:
     days, counts = np.unique(batch.numbers("time")[rows] // DAY, return_counts=True)
-    batch.report.days.update(dict(zip(days.astype(int).tolist(), counts.tolist(), strict=True)))
+    batch.tally.days.update(dict(zip(days.astype(int).tolist(), counts.tolist(), strict=True)))
 
 
 @dataclass(frozen=True)
-class PurchaseRules:
-    """Keeps purchases, and returns as negative ``units``. The report's days count purchases."""
+class PurchaseSieve:
+    """Keeps purchases, and returns as negative ``units``. The tally's days count purchases."""
 
     excluded: list[str]
     schema = pa.schema([*_EVENT, ("units", pa.int64()), ("price", pa.float64())])
 
     def apply(self, batch: Batch) -> list[pa.Array]:
-        """See `Rules`."""
-        _require_event(batch, self.excluded)
+        """See `Sieve`."""
+        _require_keys(batch, self.excluded)
         totals = batch.has("line_total") and not batch.has("unit_price")
         money = "line_total" if totals else "unit_price"
         amount = batch.numbers(money)
@@ -62,92 +68,69 @@ class PurchaseRules:
             quantity = np.where(amount < 0, -1, 1)
         batch.set_aside("non_positive_price", (quantity >= 0) & (amount <= 0))
         bought = batch.kept & (quantity > 0)
-        batch.report.returns += int((batch.kept & ~bought).sum())
-        batch.report.adjusted["blank_price"] += int(
-            (bought & batch.blank(money)).sum()
-        ) * batch.has(money)
+        batch.tally.returns += int((batch.kept & ~bought).sum())
+        if batch.has(money):
+            batch.tally.adjusted["blank_price"] += int((bought & batch.blank(money)).sum())
         _count_days(batch, bought)
         quantity = np.where(batch.kept, quantity, 0)
         units = np.sign(quantity) * np.maximum(np.round(abs(quantity) * _PARTS_OF_A_UNIT), 1)
         price = pa.array(amount, mask=~bought | np.isnan(amount))
-        return [
-            batch["reseller"],
-            batch["product"],
-            batch["time"],
-            pa.array(units.astype(np.int64)),
-            price,
-        ]
+        return [*(batch[role] for role in EVENT_ROLES), pa.array(units.astype(np.int64)), price]
 
 
 @dataclass(frozen=True)
-class ClickRules:
-    """Keeps the clicks that have a reseller, a product and a time."""
+class TableSieve:
+    """Keeps the readable rows of any table, in a column for each role. An id's ends in ``_id``."""
 
+    roles: tuple[Role, ...]
     excluded: list[str]
-    schema = pa.schema(_EVENT)
+
+    @property
+    def schema(self) -> pa.Schema:
+        """See `Sieve`."""
+        return pa.schema(
+            (role.name + "_id" * (role.kind == "id"), TYPES[role.kind]) for role in self.roles
+        )
 
     def apply(self, batch: Batch) -> list[pa.Array]:
-        """See `Rules`."""
-        _require_event(batch, self.excluded)
-        _count_days(batch, batch.kept)
-        return [batch["reseller"], batch["product"], batch["time"]]
+        """See `Sieve`."""
+        _require_keys(batch, self.excluded)
+        for kind in ("number", "flag"):
+            for role in batch.roles(kind):
+                batch.set_aside(f"unreadable_{kind}", batch.unreadable(role), role)
+        if batch.roles("time"):
+            _count_days(batch, batch.kept)
+        return [batch[role.name] for role in self.roles]
+
+
+class CatalogSieve(TableSieve):
+    """Adds to each row the day that its file's path names, or else -1."""
+
+    @property
+    def schema(self) -> pa.Schema:
+        """See `Sieve`."""
+        return super().schema.append(pa.field("_day", pa.int32()))
+
+    def apply(self, batch: Batch) -> list[pa.Array]:
+        """See `Sieve`."""
+        date = date_in_path(batch.tally.path)
+        day = pa.scalar(day_number(date) if date else -1, pa.int32())
+        return [*super().apply(batch), pa.repeat(day, batch.size)]
 
 
 @dataclass(frozen=True)
-class RosterRules:
-    """Keeps the rows that have an id."""
-
-    schema = pa.schema([("reseller_id", pa.string())])
-
-    def apply(self, batch: Batch) -> list[pa.Array]:
-        """See `Rules`."""
-        batch.require_id("reseller")
-        return [batch["reseller"]]
-
-
-@dataclass(frozen=True)
-class CatalogRules:
-    """Keeps the readable rows, each with the ``day`` that its file's path names, or else -1."""
-
-    excluded: list[str]
-    schema = pa.schema(
-        [
-            ("product_id", pa.string()),
-            ("revenue", pa.float64()),
-            ("name", pa.string()),
-            ("category", pa.string()),
-            ("available", pa.bool_()),
-            ("min_resellers", pa.float64()),
-            ("max_resellers", pa.float64()),
-            ("day", pa.int32()),
-        ]
-    )
-
-    def apply(self, batch: Batch) -> list[pa.Array]:
-        """See `Rules`."""
-        batch.require_id("product")
-        batch.exclude(self.excluded)
-        for role in ("revenue", "min_resellers", "max_resellers"):
-            batch.set_aside("unreadable_number", batch.unreadable(role), role)
-        batch.set_aside("unreadable_flag", batch.unreadable("available"), "available")
-        date = date_in_path(batch.report.path)
-        day = pa.repeat(pa.scalar(day_number(date) if date else -1, pa.int32()), batch.size)
-        return [batch["product"], *(batch[role] for role in self.schema.names[1:-1]), day]
-
-
-@dataclass(frozen=True)
-class StrictRules:
+class StrictSieve:
     """Keeps every row, and refuses a value that is unreadable, or blank in a required role."""
 
     roles: tuple[Role, ...]
 
     @property
     def schema(self) -> pa.Schema:
-        """See `Rules`."""
+        """See `Sieve`."""
         return pa.schema([(role.name, TYPES[role.kind]) for role in self.roles])
 
     def apply(self, batch: Batch) -> list[pa.Array]:
-        """See `Rules`."""
+        """See `Sieve`."""
         for role in self.roles:
             bad = batch.unreadable(role.name)
             if role.kind == "number":
@@ -159,6 +142,6 @@ class StrictRules:
                 raise InputError(
                     f"{batch.show(role.name, bad)} is not a {what}. Mend or remove that row."
                 )
-        if batch.report.set_aside["malformed"]:
-            raise InputError(f"{batch.report.examples['malformed']}. Mend or remove that row.")
+        if batch.tally.set_aside["malformed"]:
+            raise InputError(f"{batch.tally.examples['malformed']}. Mend or remove that row.")
         return [batch[role.name] for role in self.roles]

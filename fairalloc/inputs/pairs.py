@@ -1,4 +1,4 @@
-"""Read the utilities for ``fairalloc solve``: a matrix, or a table of pairs."""
+"""Read the file that ``fairalloc solve`` is given: a table of pairs, or else a matrix."""
 
 import contextlib
 from collections.abc import Mapping
@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.limits import MAX_MATRIX_CELLS
-from fairalloc.inputs.local import first_rows, local_files, read_local_table
-from fairalloc.inputs.matrix import read_local_matrix
+from fairalloc.inputs.files import openers
+from fairalloc.inputs.local import file_cells, read_local_table
+from fairalloc.inputs.matrix import check_size, read_local_matrix
+from fairalloc.inputs.parse import start_reading
 from fairalloc.inputs.roles import Request, Role, shorten
+from fairalloc.inputs.tally import Tally
 from fairalloc.settings.inputs import Source
 
 
@@ -26,19 +28,16 @@ def read_utilities(
     header, row_ids
         As for `read_local_matrix`. Giving either says that the file is a matrix.
     """
-    roles = (
-        Role("reseller", "id", columns["reseller"]),
-        Role("product", "id", columns["product"]),
-        Role("utility", "number", columns["utility"]),
-    )
     if source.path.lower().endswith(".npy"):
         matrix = _from_numpy(source.path)
     elif any(columns.values()) or (header is None and row_ids is None and _names_pairs(source)):
+        roles = [Role(k, "number" if k == "utility" else "id", name) for k, name in columns.items()]
         matrix = _from_pairs(read_local_table(source, roles), source.path)
     else:
         matrix = read_local_matrix(source, header, row_ids)
     values = matrix.to_numpy()
-    for row, column in np.argwhere(~(values >= 0) | np.isinf(values))[:1]:
+    if not 0 <= values.min() <= values.max() < np.inf:
+        row, column = np.argwhere(~(values >= 0) | np.isinf(values))[0]
         raise InputError(
             f"{source.path}: reseller {shorten(matrix.index[row])} and product "
             f"{shorten(matrix.columns[column])} have the utility {values[row, column]}. Make it "
@@ -50,11 +49,12 @@ def read_utilities(
 def _names_pairs(source: Source) -> bool:
     roles = (Role(name, "text", optional=True) for name in ("reseller", "product", "utility"))
     request = Request("", source, tuple(roles))
-    files = local_files(request)
-    with contextlib.suppress(InputError):  # then the matrix reader says what is wrong
-        found = request.match(list(first_rows(files, request)))
-        return "product" in found or "utility" in found
-    return False
+    tally = Tally()
+    for path, opener in openers(request).items():
+        with contextlib.suppress(InputError):  # then the matrix reader says what is wrong
+            if next(file_cells(opener, start_reading(request, path, tally)), None):
+                break
+    return bool(tally.columns.keys() - {"reseller"})
 
 
 def _from_numpy(path: str) -> pd.DataFrame:
@@ -68,7 +68,7 @@ def _from_numpy(path: str) -> pd.DataFrame:
         raise InputError(f"{path} holds no array of real numbers. Save one with numpy.save.")
     if values.ndim != 2 or not values.size:
         raise InputError(f"{path} has the shape {values.shape}. Save one resellers × products.")
-    _check_size(len(values), values.shape[1], path)
+    check_size(len(values), values.shape[1])
     return pd.DataFrame(np.array(values), *(np.arange(n).astype(str) for n in values.shape))
 
 
@@ -80,15 +80,7 @@ def _from_pairs(pairs: pd.DataFrame, path: str) -> pd.DataFrame:
         )
     rows, resellers = pd.factorize(pairs["reseller"], sort=True)
     columns, products = pd.factorize(pairs["product"], sort=True)
-    _check_size(len(resellers), len(products), path)
+    check_size(len(resellers), len(products))
     values = np.zeros((len(resellers), len(products)))
     values[rows, columns] = pairs["utility"]
     return pd.DataFrame(values, resellers, products)
-
-
-def _check_size(resellers: int, products: int, path: str) -> None:
-    if resellers * products > MAX_MATRIX_CELLS:
-        raise InputError(
-            f"{path} has {resellers:,} resellers × {products:,} products, and solve takes at most "
-            f"{MAX_MATRIX_CELLS:,} cells. Use `fairalloc run` with expertise.path."
-        )

@@ -19,7 +19,7 @@ UNREADABLE = (
 
 
 @dataclass
-class Report:
+class Tally:
     """The counts and findings for one file, or summed over a source.
 
     Attributes
@@ -42,11 +42,6 @@ class Report:
     returns: int = 0
     evidence: Evidence = field(default_factory=Evidence)
     error: str | None = None
-
-    @classmethod
-    def of_empty_file(cls, path: str) -> "Report":
-        """Report on a file of no bytes."""
-        return cls(path, adjusted=Counter(empty_files=1))
 
     def skip(self, reason: str, example: str) -> None:
         """Count a line that never became a row."""
@@ -88,16 +83,16 @@ class Report:
         raise InputError(f"{request.describe()} has no usable rows. {why}{hint}")
 
 
-def total(reports: Iterable[Report]) -> Report:
-    """Sum the reports of a source's files."""
-    whole = Report()
-    for report in reports:
-        whole.rows_read += report.rows_read
-        whole.returns += report.returns
-        whole.set_aside.update(report.set_aside)
-        whole.adjusted.update(report.adjusted)
-        whole.days.update(report.days)
-        whole.columns = report.columns | whole.columns
-        for reason, example in report.examples.items():
-            whole.examples.setdefault(reason, f"{report.path}: {example}")
+def total(tallies: Iterable[Tally]) -> Tally:
+    """Sum the tallies of a source's files."""
+    whole = Tally()
+    for tally in tallies:
+        whole.rows_read += tally.rows_read
+        whole.returns += tally.returns
+        whole.set_aside.update(tally.set_aside)
+        whole.adjusted.update(tally.adjusted)
+        whole.days.update(tally.days)
+        whole.columns = tally.columns | whole.columns
+        for reason, example in tally.examples.items():
+            whole.examples.setdefault(reason, f"{tally.path}: {example}")
     return whole
