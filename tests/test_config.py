@@ -35,6 +35,7 @@ def test_two_paths_are_enough(tmp_path, encoding):
         ("allocation.exposure_share=nan", "allocation.exposure_share"),
         ("allocation.min_products=1001", "allocation.min_products = 1001"),
         ("clusters.k=0", "clusters.k = 0"),
+        ("rules.match=['region']", "add [resellers]"),
         ("seed", "section.key=value"),
     ],
 )

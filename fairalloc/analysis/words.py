@@ -43,13 +43,14 @@ def promises(bounds: Mapping[str, Any]) -> str:
 
 
 def rows_set_aside(inputs: Mapping[str, Any]) -> list[str]:
-    """Return a line for each input: the rows used, and why the others were not."""
+    """Return a line for each input: the rows used, why others were not, and what was adjusted."""
     lines = []
     for name, counts in inputs.items():
-        reasons = [f"{n:,} {why.replace('_', ' ')}" for why, n in counts["set_aside"].items() if n]
-        aside = f"; set aside: {', '.join(reasons)}" if reasons else ""
-        used = f"{counts['rows_used']:,} of {counts['rows_read']:,} rows used"
-        lines.append(f"{name}: {used}{aside}.")
+        line = f"{name}: {counts['rows_used']:,} of {counts['rows_read']:,} rows used"
+        for kind in "set_aside", "adjusted":
+            if reasons := [f"{n:,} {why}" for why, n in counts.get(kind, {}).items() if n]:
+                line += f"; {kind}: {', '.join(reasons)}".replace("_", " ")
+        lines.append(line + ".")
     return lines
 
 

@@ -34,10 +34,10 @@ def _check(arguments: argparse.Namespace) -> None:
     with spark_session(settings.spark) as spark, Context(spark, settings.seed) as job:
         logs = read(job, settings, arguments.date)
         inputs, resellers, allocation = logs.inputs, logs.resellers, settings.allocation
-        print("\n".join(rows_set_aside(inputs.counts)))
-        if settings.expertise.path:
+        if settings.expertise.given:
             resellers = read_given(inputs, logs.events, settings.expertise, settings.seed).resellers
-        else:
+        print("\n".join(rows_set_aside(inputs.counts) + [f"Warning: {w}" for w in inputs.warnings]))
+        if not settings.expertise.given:
             daily_counts(logs.events)
         previous = current_manifest(open_storage(settings.output.path, spark))
     totals = {"resellers": resellers, "products": len(inputs.products)}

@@ -51,6 +51,11 @@ max_products = {length}
 # producers, and costs revenue.
 exposure_share = 0.5
 
+[rules]
+# A floor counts only resellers with a purchase or a click in this many days, and newcomers.
+active_days = 90
+# sold_within_days = 180        # products unsold for longer are taken as withdrawn
+
 [output]
 path = "out"
 """

@@ -26,7 +26,7 @@ def reseller_events(inputs: Inputs, seed: int) -> DataFrame:
     """
     logs = inputs.purchases.withColumn("click", F.lit(0))
     if inputs.clicks is not None:
-        logs = logs.unionByName(inputs.clicks.withColumn("click", F.lit(1)))
+        logs = logs.unionByName(inputs.clicks.withColumn("click", F.lit(1)), True)
     code = (
         F.shiftleft("product", PRODUCT_SHIFT)
         + F.shiftleft(F.col("day") + DAY_OFFSET, DAY_SHIFT)

@@ -37,6 +37,7 @@ def read_given(inputs: Inputs, resellers: DataFrame, settings: Expertise, seed: 
         F.coalesce("history", F.array()).cast("array<int>").alias("history"),
         F.coalesce("adjustments", F.array()).cast("array<float>").alias("adjustments"),
     )
+    inputs.keep_pairs_of(rows)
     count, scored = rows.agg(F.count("*"), F.count("scored")).collect()[0]
     if scored < count:
         warnings.append(f"expertise.path lacks {count - scored:,} resellers; they get the mean.")

@@ -25,36 +25,68 @@ def check_product_count(count: int, section: str) -> None:
         )
 
 
-def sold_products(prices: pd.Series) -> pd.DataFrame:
-    """List the products that have a median price, given by id."""
-    prices = prices.dropna()
-    return _finish(pd.DataFrame({"product_id": prices.index, "revenue": prices.to_numpy()}))
+def sold_products(sales: pd.DataFrame, tally: Tally) -> pd.DataFrame:
+    """List the products that have a median ``price`` in `sales`, which is indexed by id."""
+    priced = sales.dropna(subset="price")
+    if priced.empty:
+        raise InputError(
+            "No product has a revenue, as the purchases give no prices. Set "
+            "purchases.columns.unit_price or purchases.columns.line_total, or add a [catalog] "
+            "with a revenue column."
+        )
+    tally.adjusted["products_without_price"] = len(sales) - len(priced)
+    return _finish(priced[["price", "name"]].reset_index().rename(columns={"price": "revenue"}))
 
 
-def catalog_products(rows: pa.Table, prices: pd.Series, tally: Tally) -> pd.DataFrame:
+def catalog_products(
+    rows: pa.Table, sales: pd.DataFrame, tally: Tally
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Apply the catalogue's rules to its readable `rows`, counting their effects in `tally`.
 
-    A product without revenue falls back on its median price in `prices`.
+    Return the products that can be listed, and all that it names. One without revenue or name
+    falls back on its ``price`` or ``name`` in `sales`.
     """
     _refuse_bad_numbers(rows, tally)
     distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
+    tags = [name for name in rows.column_names if name.startswith("match_")]
     merge = {name: _MERGE.get(name, "min") for name in rows.column_names if name != "product_id"}
+    merge |= dict.fromkeys(tags, "distinct")
     merged = distinct.group_by("product_id", use_threads=False).aggregate(list(merge.items()))
     check_product_count(len(merged), "catalog")
     tally.set_aside["duplicate"] += len(rows) - len(distinct)
     tally.set_aside["conflicting"] += len(distinct) - len(merged)
 
-    products = merged.to_pandas().rename(columns={f"{c}_{how}": c for c, how in merge.items()})
-    unavailable = products["available"].eq(False)
+    known = merged.to_pandas().rename(columns={f"{c}_{how}": c for c, how in merge.items()})
+    for name in tags:
+        known[name] = ["|".join(sorted({*"|".join(t).split("|")})) or None for t in known[name]]
+    logged = known["product_id"].map(sales["name"])
+    known["name"] = known["name"].where(known["name"].notna(), logged)
+    unavailable = known["available"].eq(False)
     tally.set_aside["unavailable"] += int(unavailable.sum())
-    products = products[~unavailable]
+    products = known[~unavailable]
 
-    revenue = products["revenue"].fillna(products["product_id"].map(prices).astype(float))
+    revenue = products["revenue"].fillna(products["product_id"].map(sales["price"]).astype(float))
     tally.adjusted["revenue_from_median_price"] += int(
         revenue.count() - products["revenue"].count()
     )
     tally.set_aside["no_revenue"] += int(revenue.isna().sum())
-    return _finish(products.assign(revenue=revenue)[revenue.notna()])
+    return _finish(products.assign(revenue=revenue)[revenue.notna()]), known
+
+
+def still_sold(products: pd.DataFrame, sales: pd.DataFrame, since: int) -> pd.DataFrame:
+    """Drop the products whose ``last`` sale is before the time `since`. Unsold ones are new."""
+    kept = products[~(products["product_id"].map(sales["last"]) < since)]
+    if kept.empty:
+        raise InputError("No product was sold within rules.sold_within_days. Raise it.")
+    return kept.reset_index(drop=True)
+
+
+def delisted(products: pd.DataFrame, known: pd.DataFrame, sales: pd.DataFrame) -> pd.DataFrame:
+    """Describe the products in `sales` that are not among `products`, by what is `known`."""
+    ids = sales.index.difference(products["product_id"]).rename("product_id")
+    gone = known.set_index("product_id").reindex(ids)[["name", "category"]].astype(object)
+    gone["name"] = gone["name"].where(gone["name"].notna(), sales["name"].reindex(ids))
+    return gone.where(gone.notna(), None).sort_index().reset_index()
 
 
 def _refuse_bad_numbers(rows: pa.Table, tally: Tally) -> None:

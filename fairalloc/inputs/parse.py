@@ -18,7 +18,7 @@ from fairalloc.inputs.roles import Request, Role, shorten
 from fairalloc.inputs.tally import Tally
 from fairalloc.inputs.values.cells import Parsed, as_mask
 from fairalloc.inputs.values.conventions import settle
-from fairalloc.inputs.values.labels import parse_flags, parse_ids, parse_texts
+from fairalloc.inputs.values.labels import parse_flags, parse_ids, parse_tags, parse_texts
 from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
 from fairalloc.inputs.values.times import parse_times
 from fairalloc.settings.secrets import redact
@@ -26,10 +26,18 @@ from fairalloc.settings.secrets import redact
 TYPES = {
     "id": pa.string(),
     "text": pa.string(),
+    "tags": pa.string(),
     "number": pa.float64(),
     "time": pa.int64(),
     "flag": pa.bool_(),
     "vector": pa.list_(pa.float64()),
+}
+_PARSERS = {
+    "id": parse_ids,
+    "text": parse_texts,
+    "tags": parse_tags,
+    "flag": parse_flags,
+    "vector": parse_vectors,
 }
 
 TOTAL = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
@@ -64,9 +72,10 @@ class Batch:
                 return parse_numbers(cells, source.decimal, evidence)
             if role.kind == "time":
                 return parse_times(cells, source.date_order, source.time_zone, evidence)
-            parsers = {"id": parse_ids, "text": parse_texts, "flag": parse_flags}
-            return parsers.get(role.kind, parse_vectors)(cells)
+            return _PARSERS[role.kind](cells)
         except InputError as error:
+            if role.usual and not role.required:  # a lucky find must not stop the run
+                return Parsed.clean(pa.nulls(self.size, TYPES[role.kind]))
             raise InputError(f"column {self._column(role.name)}: {error}.") from None
 
     def _column(self, role: str) -> str:

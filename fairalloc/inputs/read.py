@@ -7,20 +7,29 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession, Window
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.catalog import catalog_products, check_product_count, sold_products
+from fairalloc.inputs.catalog import (
+    catalog_products,
+    check_product_count,
+    delisted,
+    sold_products,
+    still_sold,
+)
 from fairalloc.inputs.limits import MAX_CATALOG_ROWS, MAX_PRODUCTS
 from fairalloc.inputs.parse import Sieve
 from fairalloc.inputs.returns import net_purchases
 from fairalloc.inputs.roles import Request, shorten
 from fairalloc.inputs.scan import Scan, scan
-from fairalloc.inputs.sieves import CatalogSieve, PurchaseSieve, TableSieve
+from fairalloc.inputs.sieves import PARTS_OF_A_UNIT, CatalogSieve, PurchaseSieve, TableSieve
 from fairalloc.inputs.tally import Tally, total
 from fairalloc.inputs.values.times import DAY, date_of, day_number
-from fairalloc.settings.inputs import InputSettings
+from fairalloc.settings.inputs import InputSettings, Source
+
+_PAIR_TABLES = ("blocked", "pinned")
 
 
 @dataclass(frozen=True)
@@ -31,32 +40,69 @@ class Inputs:
     ----------
     purchases, clicks
         ``reseller_id``, ``product_id`` and ``day`` (since 1970-01-01) of each event in the window.
-        They may name products that are not in `products`.
+        They may name products that are not in `products`. A purchase also has its ``units``, net
+        of returns, and its unit ``price``, which may be null.
     tables
-        By section, the distinct rows of each other table that is set, such as ``resellers``.
+        By section, the distinct rows of each other table that is set. ``resellers`` has one row
+        for each, with a column ``match_<k>`` for each entry of ``rules.match``.
     products
-        ``product_id``, ``revenue``, ``name``, ``category``, ``min_resellers`` and
-        ``max_resellers``, sorted by id.
+        ``product_id``, ``revenue``, ``name``, ``category``, ``min_resellers``, ``max_resellers``
+        and each ``match_<k>``, sorted by id.
+    delisted
+        ``product_id``, ``name`` and ``category`` of those bought that are not in `products`.
     date
         All events in `purchases` and `clicks` are before this day.
     last_day
         The day of the last usable purchase, even if that was returned.
-    counts
-        For each input: ``rows_read``, ``rows_used``, and ``set_aside`` and ``adjusted`` by reason.
-    unreadable_share
-        The highest share, over the inputs, of rows that were malformed or couldn't be parsed.
     """
 
     purchases: DataFrame
     clicks: DataFrame | None
     tables: dict[str, DataFrame]
     products: pd.DataFrame
+    delisted: pd.DataFrame
     date: datetime.date
     last_day: datetime.date
-    counts: dict[str, dict[str, Any]]
-    unreadable_share: float
     _later: Callable[[], DataFrame] = field(repr=False)
-    _caches: contextlib.ExitStack = field(repr=False)
+    _reader: "_Reader" = field(repr=False)
+
+    @property
+    def blocked(self) -> DataFrame | None:
+        """The cached pairs that may not be listed."""
+        return self.tables.get("blocked")
+
+    @property
+    def pinned(self) -> DataFrame | None:
+        """The cached pairs that must be listed."""
+        return self.tables.get("pinned")
+
+    @property
+    def counts(self) -> dict[str, dict[str, Any]]:
+        """For each input: ``rows_read``, ``rows_used``, ``set_aside`` and ``adjusted``."""
+        return {name: tally.counts() for name, tally in self._reader.tallies.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence on each thing in the inputs that may make the run wrong."""
+        return [line for tally in self._reader.tallies.values() for line in tally.warnings]
+
+    @property
+    def unreadable_share(self) -> float:
+        """The highest share, over the inputs, of rows that were malformed or unreadable."""
+        return max(tally.unreadable_share for tally in self._reader.tallies.values())
+
+    @property
+    def has_quantities(self) -> bool:
+        """Whether the log has quantities. If not, a purchase is one unit."""
+        return "quantity" in self._reader.tallies["purchases"].columns
+
+    def keep_pairs_of(self, resellers: DataFrame) -> None:
+        """Drop and count the blocked and pinned pairs of unknown products, or other resellers."""
+        for name in _PAIR_TABLES:
+            if name in self.tables:
+                self.tables[name] = self._reader.known_pairs(
+                    name, self.tables[name], resellers, self.products
+                )
 
     @property
     def later(self) -> DataFrame:
@@ -65,7 +111,7 @@ class Inputs:
 
     def release(self) -> None:
         """Free Spark's caches. The frames still work, by reading the files again."""
-        self._caches.close()
+        self._reader.caches.close()
 
 
 @dataclass(frozen=True)
@@ -107,33 +153,45 @@ def read_inputs(
         If a file or column is missing, a file is ambiguous or beyond a limit, or no purchase or
         product is usable.
     """
+    rules = settings.rules
+    requests = {
+        name: Request.of(name, source, rules.match if name in ("resellers", "catalog") else ())
+        for name in InputSettings.model_fields
+        if isinstance(source := getattr(settings, name), Source)
+    }
     with contextlib.ExitStack() as caches:
-        sections = {name: getattr(settings, name) for name in InputSettings.model_fields}
-        requests = {name: Request.of(name, source) for name, source in sections.items() if source}
         reader = _Reader(spark, caches, settings.purchases.exclude_products)
-        bought, later, prices, window = reader.purchases(
+        bought, later, sales, window = reader.purchases(
             requests.pop("purchases"), settings.purchases.history_days, before
         )
+        tally = reader.tallies["purchases"]
         if settings.catalog:
-            products = reader.catalog(requests.pop("catalog"), prices, window)
+            products, known = reader.catalog(requests.pop("catalog"), sales, window)
         else:
-            products = reader.sold_products(prices)
+            products = known = sold_products(sales, tally)
+        if rules.sold_within_days:
+            count = len(products)
+            products = still_sold(products, sales, (window.end - rules.sold_within_days) * DAY)
+            tally.adjusted["products_withdrawn"] = count - len(products)
+        if rules.max_per_category and products["category"].isna().all():
+            tally.warnings.append(
+                "rules.max_per_category caps nothing, as no product has a category. Give a "
+                "[catalog] with catalog.columns.category."
+            )
         clicked = reader.clicks(requests.pop("clicks"), window) if settings.clicks else None
         tables = {name: reader.table(request) for name, request in requests.items()}
-        return Inputs(
-            purchases=bought,
-            clicks=clicked,
-            tables=tables,
-            products=products,
-            date=date_of(window.end),
-            last_day=date_of(
-                max(day for day in reader.tallies["purchases"].days if day < window.end)
-            ),
-            counts={name: tally.counts() for name, tally in reader.tallies.items()},
-            unreadable_share=max(tally.unreadable_share for tally in reader.tallies.values()),
-            _later=later,
-            _caches=caches.pop_all(),
-        )
+        reader.caches = caches.pop_all()
+    return Inputs(
+        purchases=bought,
+        clicks=clicked,
+        tables=tables,
+        products=products,
+        delisted=delisted(products, known, sales),
+        date=date_of(window.end),
+        last_day=date_of(max(day for day in tally.days if day < window.end)),
+        _later=later,
+        _reader=reader,
+    )
 
 
 @dataclass
@@ -157,8 +215,8 @@ class _Reader:
 
     def purchases(
         self, request: Request, history_days: int | None, before: datetime.date | None
-    ) -> tuple[DataFrame, Callable[[], DataFrame], pd.Series, _Window]:
-        """Return the purchases in the window, those after it, the median prices and the window."""
+    ) -> tuple[DataFrame, Callable[[], DataFrame], pd.DataFrame, _Window]:
+        """Return the purchases in the window, those after it, the `_sales` and the window."""
         found, tally = self._scan(request, PurchaseSieve(self.excluded))
         _refuse_lost_quantities(found.tallies)
         tally.set_aside["return"] = tally.returns
@@ -169,31 +227,25 @@ class _Reader:
         tally.require_rows(request, _span(tally, window))
         if tally.returns:
             net = self._cache(net)
-        prices = _median_prices(net, tally)
+        sales = _sales(net, tally)
         tally.require_rows(request)
         if tally.returns:
             found.cached.unpersist()
-        kept = F.col("left") > 0
+        # Without quantities, a row's units are 1 or its total.
+        units = F.col("left") / (PARTS_OF_A_UNIT if "quantity" in tally.columns else F.col("units"))
+
+        def remaining(net: DataFrame) -> DataFrame:
+            return _events(net.where(F.col("left") > 0), units.alias("units"), "price")
 
         def later() -> DataFrame:
             rows = found.rows.where(F.col("time") >= end * DAY)
-            return _events(net_purchases(rows, tally.returns).where(kept))
+            return remaining(net_purchases(rows, tally.returns))
 
-        return _events(net.where(kept)), later, prices, window
+        return remaining(net), later, sales, window
 
-    def sold_products(self, prices: pd.Series) -> pd.DataFrame:
-        tally = self.tallies["purchases"]
-        products = sold_products(prices)
-        if products.empty:
-            raise InputError(
-                "No product has a revenue, as the purchases give no prices. Set "
-                "purchases.columns.unit_price or purchases.columns.line_total, or add a [catalog] "
-                "with a revenue column."
-            )
-        tally.adjusted["products_without_price"] = len(prices) - len(products)
-        return products
-
-    def catalog(self, request: Request, prices: pd.Series, window: _Window) -> pd.DataFrame:
+    def catalog(
+        self, request: Request, sales: pd.DataFrame, window: _Window
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         found, tally = self._scan(request, CatalogSieve(request.roles, self.excluded))
         rows = found.rows
         if sum(bool(one.rows_used) for one in found.tallies) > 1:
@@ -209,7 +261,7 @@ class _Reader:
         table = rows.toArrow()
         found.cached.unpersist()
         tally.set_aside["superseded"] = tally.rows_used - len(table)
-        products = catalog_products(table, prices, tally)
+        products = catalog_products(table, sales, tally)
         hint = " Set catalog.columns.revenue." if tally.set_aside["no_revenue"] else ""
         tally.require_rows(request, hint)
         return products
@@ -228,32 +280,80 @@ class _Reader:
 
     def table(self, request: Request) -> DataFrame:
         found, tally = self._scan(request, TableSieve(request.roles, self.excluded))
-        tally.require_rows(request)
-        rows = self._cache(found.rows.distinct())
+        # Nothing may be blocked or pinned today.
+        if request.section not in _PAIR_TABLES or tally.unreadable_share:
+            tally.require_rows(request)
+        if tags := [role.name for role in request.roles if role.kind == "tags"]:
+            rows = self._one_value_each(found.rows, tags, tally)
+        else:
+            rows = self._cache(found.rows.distinct())
         tally.set_aside["duplicate"] = tally.rows_used - rows.count()
         found.cached.unpersist()
         return rows
 
+    def _one_value_each(self, roster: DataFrame, tags: list[str], tally: Tally) -> DataFrame:
+        """Merge each reseller's rows. One with several values is blank, which breaks no rule."""
+        several = {tag: (F.min(tag) != F.max(tag)) | F.max(tag).contains("|") for tag in tags}
+        merged = roster.groupBy("reseller_id").agg(
+            *(F.when(~several[tag], F.max(tag)).alias(tag) for tag in tags),
+            F.array_contains(F.array(*several.values()), True).alias("several"),
+        )
+        torn = self._cache(merged).where("several").agg(F.count("*"), F.min("reseller_id"))
+        count, example = torn.collect()[0]
+        if count:
+            tally.adjusted["several_match_values"] = count
+            tally.warnings.append(
+                f"The roster gives {count:,} of its resellers, such as {shorten(example)}, several "
+                "values in a column of rules.match. They get only the products open to all."
+            )
+        return merged.drop("several")
 
-def _events(rows: DataFrame) -> DataFrame:
+    def known_pairs(
+        self, section: str, pairs: DataFrame, resellers: DataFrame, products: pd.DataFrame
+    ) -> DataFrame:
+        tally = self.tallies[section]
+        ids = self.spark.createDataFrame(pa.table({"product_id": products["product_id"]}))
+        listed = pairs.join(F.broadcast(ids), "product_id", "left_semi")
+        kept = listed.join(resellers.select("reseller_id"), "reseller_id", "left_semi")
+        kept, before = self._cache(kept.select("reseller_id", "product_id")), tally.rows_used
+        tally.set_aside["unknown_product"] += tally.rows_used - listed.count()
+        tally.set_aside["unknown_reseller"] += tally.rows_used - kept.count()
+        pairs.unpersist()
+        if before and not tally.rows_used:
+            tally.warnings.append(
+                f"No pair in [{section}] names both a known reseller and a product that can be "
+                "listed. Check its ids."
+            )
+        return kept
+
+
+def _events(rows: DataFrame, *further: Column | str) -> DataFrame:
     day = F.floor(F.col("time") / DAY).cast("int")
-    return rows.select("reseller_id", "product_id", day.alias("day"))
+    return rows.select("reseller_id", "product_id", day.alias("day"), *further)
 
 
-def _median_prices(net: DataFrame, tally: Tally) -> pd.Series:
-    """Return each sold product's median price, and count what returns did in the same job."""
+def _sales(net: DataFrame, tally: Tally) -> pd.DataFrame:
+    """Return each sold product's median ``price``, latest ``name`` and ``last`` time, by id.
+
+    What returns did is counted in the same job.
+    """
     left, kept = F.col("left"), F.col("kept")
-    # Prices repeat, so counting them first leaves little to sort.
+    # Prices and names repeat, so counting them first leaves little to sort.
     products = (
-        net.groupBy("product_id", "price")
+        net.groupBy("product_id", "price", "name")
         .agg(
             F.count_if(left > 0).alias("kept"),
             F.count_if(left == 0).alias("returned"),
             F.count_if((left > 0) & (left < F.col("units"))).alias("partly"),
+            F.max(F.when(left > 0, F.col("time"))).alias("last"),
         )
         .groupBy("product_id")
         .agg(
             F.percentile("price", 0.5, kept).alias("price"),
+            F.max(F.when(F.col("name").isNotNull(), F.struct("last", "name")))["name"].alias(
+                "name"
+            ),
+            F.max("last").alias("last"),
             *(F.sum(name).alias(name) for name in ("kept", "returned", "partly")),
         )
     )
@@ -263,7 +363,7 @@ def _median_prices(net: DataFrame, tally: Tally) -> pd.Series:
     check_product_count(len(table), "purchases")
     tally.set_aside["returned"] = int(table["returned"].sum())
     tally.adjusted["partly_returned"] = int(table["partly"].sum())
-    return table[table["kept"] > 0].set_index("product_id")["price"]
+    return table[table["kept"] > 0].set_index("product_id")[["price", "name", "last"]]
 
 
 def _current_rows(rows: DataFrame, window: _Window) -> DataFrame:

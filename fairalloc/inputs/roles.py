@@ -11,7 +11,7 @@ from fairalloc.settings.inputs import Source
 from fairalloc.settings.secrets import redact
 from fairalloc.settings.section import Section
 
-Kind = Literal["id", "text", "number", "time", "flag", "vector"]
+Kind = Literal["id", "text", "tags", "number", "time", "flag", "vector"]
 
 EVENT_ROLES = ("reseller", "product", "time")
 
@@ -39,12 +39,18 @@ class Role:
         The user's name for it, which must then exist. If None, its usual names are tried.
     optional
         Whether the table may lack it, if `column` is None.
+    usual
+        Its usual names, if not those of every role of this name.
+    setting
+        The setting that named `column`, if not one of the section's ``columns``.
     """
 
     name: str
     kind: Kind
     column: str | None = None
     optional: bool = False
+    usual: str = ""
+    setting: str = ""
 
     @property
     def required(self) -> bool:
@@ -56,7 +62,7 @@ class Role:
         """The column names to try, best first."""
         if self.column is not None:
             return [self.column]
-        return _USUAL_NAMES.get(self.name, self.name).split()
+        return (self.usual or _USUAL_NAMES.get(self.name, self.name)).split()
 
 
 @dataclass(frozen=True)
@@ -68,10 +74,10 @@ class Request:
     roles: tuple[Role, ...] = ()
 
     @classmethod
-    def of(cls, section: str, source: Any, texts: Sequence[str] = ()) -> "Request":
-        """Ask for the ``columns`` that a section declares, and the further columns `texts`."""
-        extra = tuple(Role(name, "text", name, optional=True) for name in texts)
-        return cls(section, source, roles_of(source.columns) + extra)
+    def of(cls, section: str, source: Any, match: Sequence[str] = ()) -> "Request":
+        """Ask for the ``columns`` that a section declares, and those of ``rules.match``."""
+        tags = (Role(f"match_{k}", "tags", n, setting="rules.match") for k, n in enumerate(match))
+        return cls(section, source, (*roles_of(source.columns), *tags))
 
     def setting(self, key: str) -> str:
         """Name a setting as the user writes it: in the config, or else as a flag."""
@@ -86,7 +92,7 @@ class Request:
         plain = [plain_name(name) for name in header]
         positions = {name: position for position, name in reversed(list(enumerate(plain)))}
         exact = {name: position for position, name in enumerate(header)}
-        named = {plain_name(role.column) for role in self.roles if role.column is not None}
+        named = {plain_name(role.column) for role in self.roles if role.column and not role.setting}
         found = {}
         for role in self.roles:
             for name in role.names:
@@ -108,7 +114,7 @@ class Request:
 
     def _refuse_double(self, role: Role, header: Sequence[str], name: str) -> None:
         exact = header.count(name)
-        if exact == 1 and name in role.names:
+        if (exact == 1 and name in role.names) or role.usual:
             return
         if exact > 1 or sum(plain_name(other) == plain_name(name) for other in header) > 1:
             raise InputError(f"it has more than one column called {name!r}. Rename all but one.")
@@ -120,7 +126,8 @@ class Request:
         close = difflib.get_close_matches(role.column or role.name, names[:1000], n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         key = f"columns.{role.name}" if self.section else f"{role.name}_column"
-        return f"it has no column {what}, only {listed or 'none'}.{hint} Set {self.setting(key)}."
+        mend = f"Check {role.setting}" if role.setting else f"Set {self.setting(key)}"
+        return f"it has no column {what}, only {listed or 'none'}.{hint} {mend}."
 
 
 def roles_of(columns: Section, required: Sequence[Kind] = ("id", "time")) -> tuple[Role, ...]:
@@ -128,11 +135,11 @@ def roles_of(columns: Section, required: Sequence[Kind] = ("id", "time")) -> tup
     named = columns.model_dump()
     if named.get("line_total") is not None:  # it then beats a column called "price"
         del named["unit_price"]
-    kinds = {name: field.metadata[0] for name, field in type(columns).model_fields.items()}
-    return tuple(
-        Role(name, kinds[name], column, optional=kinds[name] not in required)
-        for name, column in named.items()
-    )
+    roles = []
+    for name, column in named.items():
+        kind, *usual = type(columns).model_fields[name].metadata
+        roles.append(Role(name, kind, column, kind not in required, *usual))
+    return tuple(roles)
 
 
 def plain_name(name: str) -> str:

@@ -14,7 +14,7 @@ from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.inputs.values.times import DAY, day_number
 
 # Quantities are netted as whole numbers, so that 0.1 + 0.2 - 0.3 leaves nothing in any order.
-_PARTS_OF_A_UNIT = 10_000
+PARTS_OF_A_UNIT = 10_000
 _LARGEST_QUANTITY = 1e11
 
 _EVENT = [("reseller_id", pa.string()), ("product_id", pa.string()), ("time", pa.int64())]
@@ -42,7 +42,9 @@ class PurchaseSieve:
     """Keeps purchases, and returns as negative ``units``. The tally's days count purchases."""
 
     excluded: list[str]
-    schema = pa.schema([*_EVENT, ("units", pa.int64()), ("price", pa.float64())])
+    schema = pa.schema(
+        [*_EVENT, ("units", pa.int64()), ("price", pa.float64()), ("name", pa.string())]
+    )
 
     def apply(self, batch: Batch) -> list[pa.Array]:
         """See `Sieve`."""
@@ -73,9 +75,10 @@ class PurchaseSieve:
             batch.tally.adjusted["blank_price"] += int((bought & batch.blank(money)).sum())
         _count_days(batch, bought)
         quantity = np.where(batch.kept, quantity, 0)
-        units = np.sign(quantity) * np.maximum(np.round(abs(quantity) * _PARTS_OF_A_UNIT), 1)
+        units = np.sign(quantity) * np.maximum(np.round(abs(quantity) * PARTS_OF_A_UNIT), 1)
         price = pa.array(amount, mask=~bought | np.isnan(amount))
-        return [*(batch[role] for role in EVENT_ROLES), pa.array(units.astype(np.int64)), price]
+        keys = (batch[role] for role in EVENT_ROLES)
+        return [*keys, pa.array(units.astype(np.int64)), price, batch["name"]]
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ class Tally:
         The user's name for each role found.
     days
         How many of the rows kept fall on each day.
+    warnings
+        What the user should hear of, each as a sentence.
     """
 
     path: str = ""
@@ -40,6 +42,7 @@ class Tally:
     columns: dict[str, str] = field(default_factory=dict)
     days: Counter[int] = field(default_factory=Counter)
     returns: int = 0
+    warnings: list[str] = field(default_factory=list)
     evidence: Evidence = field(default_factory=Evidence)
     error: str | None = None
 
@@ -89,6 +92,7 @@ def total(tallies: Iterable[Tally]) -> Tally:
     for tally in tallies:
         whole.rows_read += tally.rows_read
         whole.returns += tally.returns
+        whole.warnings += tally.warnings
         whole.set_aside.update(tally.set_aside)
         whole.adjusted.update(tally.adjusted)
         whole.days.update(tally.days)

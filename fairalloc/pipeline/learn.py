@@ -15,11 +15,11 @@ from fairalloc.settings.load import Settings
 def learn(job: Context, logs: Logs, settings: Settings) -> Learned:
     """Return the model, with a cached profile for each reseller."""
     expertise, length = settings.expertise, settings.allocation.max_products
-    if not expertise.path:  # refuse before training; the user's own scores may add resellers
+    if not expertise.given:  # refuse before training; the user's own scores may add resellers
         feasible_limits(settings.allocation, logs.inputs.products, logs.resellers)
     # One thread, since the number of threads would change how sums round.
     with job.stage("learn expertise"), threadpool_limits(1):
-        if expertise.path:
+        if expertise.given:
             learned = read_given(logs.inputs, logs.events, expertise, job.seed)
         else:
             with checkpoints(job.spark, settings.output.path):

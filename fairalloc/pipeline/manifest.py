@@ -57,7 +57,9 @@ def describe_run(
             "shards": len(platform.shards.sizes),
             "elbow": [{"k": k, "inertia": inertia} for k, inertia in platform.elbow.items()],
         },
-        "warnings": platform.learned.warnings + _surprises(settings, quotas, metrics),
+        "warnings": platform.inputs.warnings
+        + platform.learned.warnings
+        + _surprises(settings, quotas, metrics),
     }
 
 

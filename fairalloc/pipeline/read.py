@@ -26,4 +26,7 @@ def read(job: Context, settings: Settings, date: datetime.date | None) -> Logs:
         inputs = read_inputs(job.spark, settings, date)
         job.callback(inputs.release)
         events = job.cached(reseller_events(inputs, job.seed))
-        return Logs(inputs, events, events.count())
+        resellers = events.count()
+        if not settings.expertise.given:  # the user's own scores may add resellers
+            inputs.keep_pairs_of(events)
+        return Logs(inputs, events, resellers)

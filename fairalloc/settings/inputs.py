@@ -9,10 +9,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from fairalloc.settings.rules import RuleSettings
 from fairalloc.settings.section import Section
 
 # A role's type says how its cells are parsed. A table must have its ids and its time. The value is
-# the user's name for the column; unset, the column is found by its usual names.
+# the user's name for the column; unset, the column is found by its usual names, which may follow
+# the kind.
 Id = Annotated[str | None, "id"]
 Time = Annotated[str | None, "time"]
 Number = Annotated[str | None, "number"]
@@ -30,6 +32,11 @@ class Source(Section):
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: str = "UTC"
+
+    @property
+    def given(self) -> bool:
+        """Whether it names a table. Only ``[expertise]`` need not."""
+        return bool(self.path)
 
     @field_validator("encoding")
     @classmethod
@@ -65,10 +72,15 @@ class ResellerColumns(Section):
     reseller: Id = None
 
 
-class ClickColumns(ResellerColumns):
-    """The user's name for each column of a click log."""
+class PairColumns(ResellerColumns):
+    """The user's name for each column of a table of pairs."""
 
     product: Id = None
+
+
+class ClickColumns(PairColumns):
+    """The user's name for each column of a click log."""
+
     time: Time = None
 
 
@@ -78,6 +90,8 @@ class PurchaseColumns(ClickColumns):
     quantity: Number = None
     unit_price: Number = None
     line_total: Number = None
+    # In a log, a bare "name" is the buyer's or the order's.
+    name: Annotated[Text, "product_name item_name lineitem_name product_title description"] = None
 
     @model_validator(mode="after")
     def _one_price(self) -> Self:
@@ -124,10 +138,28 @@ class Catalog(Source):
     columns: CatalogColumns = CatalogColumns()
 
 
+class Pairs(Source):
+    """The ``[blocked]`` and ``[pinned]`` sections."""
+
+    columns: PairColumns = PairColumns()
+
+
 class InputSettings(Section):
-    """The input sections of the settings."""
+    """The input sections of the settings, and the rules, which say what else to read."""
 
     purchases: Purchases
     clicks: Clicks | None = None
     resellers: Resellers | None = None
     catalog: Catalog | None = None
+    blocked: Pairs | None = None
+    pinned: Pairs | None = None
+    rules: RuleSettings = RuleSettings()
+
+    @model_validator(mode="after")
+    def _match_has_both_sides(self) -> Self:
+        if self.rules.match and not (self.resellers and self.catalog):
+            raise ValueError(
+                "rules.match compares columns of the roster and the catalogue: add "
+                + ("[catalog]" if self.resellers else "[resellers]")
+            )
+        return self

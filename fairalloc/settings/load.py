@@ -122,6 +122,8 @@ def _fields(parents: Sequence[Any]) -> dict[str, Any]:
 
 
 def _describe(problem: Mapping[str, Any]) -> str:
+    if not problem["loc"]:
+        return problem["msg"].removeprefix("Value error, ") + "."
     *parents, key = problem["loc"]
     name = ".".join(map(str, problem["loc"]))
     if problem["type"] == "missing":

@@ -85,7 +85,7 @@ def plain_rows(table):
     start = datetime.datetime(1970, 1, 1)
     return sorted(
         (reseller, product, start + datetime.timedelta(seconds=time), units / 10_000, price)
-        for reseller, product, time, units, price in (row.values() for row in table.to_pylist())
+        for reseller, product, time, units, price, _ in (row.values() for row in table.to_pylist())
     )
 
 

@@ -28,11 +28,11 @@ ROWS = [
 WORDS = {True: "Yes", False: "no", None: ""}
 
 
-def products_of(path, texts=()):
-    request = Request.of("catalog", Catalog(path=str(path)), texts)
+def products_of(path, match=()):
+    request = Request.of("catalog", Catalog(path=str(path)), match)
     table, tally = parse_files(openers(request), request, CatalogSieve(request.roles, ["POST"]))
-    prices = pd.Series({"sold": 7.0, "007": 99.0})
-    return catalog_products(table.drop_columns("_day"), prices, tally), tally.counts()
+    sales = pd.DataFrame({"price": {"sold": 7.0, "007": 99.0}, "name": None})
+    return catalog_products(table.drop_columns("_day"), sales, tally)[0], tally.counts()
 
 
 @pytest.mark.parametrize(
@@ -88,9 +88,14 @@ def test_unreadable_cells_and_a_totals_row_are_set_aside(tmp_path):
     assert counts["set_aside"] == {"totals_row": 1, "unreadable_flag": 1, "unreadable_number": 1}
 
 
-def test_further_text_columns_are_kept(tmp_path):
-    path = write(tmp_path / "catalog", "product,revenue,Region\na,1,North\nb,1,\n")
-    assert list(products_of(path, ["region"])[0]["region"]) == ["North", None]
+@pytest.mark.parametrize("spell", [as_csv, as_json_lines, as_parquet])
+def test_a_product_is_open_to_the_values_of_all_its_rows(tmp_path, spell):
+    rows = [["a", ["UK", "Eire "]], ["a", ["uk", "Spain"]], ["a", []], ["b", []], ["c", ["NA"]]]
+    rows = [[name, 1, "|".join(tags) if spell is as_csv else tags] for name, tags in rows]
+    path = write(tmp_path / "catalog", spell(rows, ["product", "revenue", "Region"]))
+    assert list(products_of(path, ["region"])[0]["match_0"]) == ["eire|spain|uk", None, "na"]
+    with pytest.raises(InputError, match=r"no column 'zone'.*rules\.match"):
+        products_of(path, ["zone"])
 
 
 def test_too_many_products_are_refused(tmp_path):

@@ -42,7 +42,7 @@ def cached(spark):
 
 
 def events(frame):
-    return Counter(map(tuple, frame.collect()))
+    return Counter(row[:3] for row in frame.collect())
 
 
 def survivors(rows):
@@ -58,9 +58,9 @@ def survivors(rows):
         if quantity > 0:
             stack.append((quantity, time, price))
     return [
-        (*pair, MARCH_1 + time.day - 1, price)
+        (*pair, MARCH_1 + time.day - 1, price, left)
         for pair, stack in stacks.items()
-        for _, time, price in stack
+        for left, time, price in stack
     ]
 
 
@@ -86,7 +86,8 @@ def test_returns_the_window_and_medians_match_a_replay(spark, tmp_path):
 
     known = survivors([row for row in rows if row[3].day < 10])
     kept = [line for line in known if line[2] >= MARCH_1 + 3]
-    assert events(inputs.purchases) == Counter(line[:3] for line in kept)
+    found = inputs.purchases.select("reseller_id", "product_id", "day", "price", "units")
+    assert Counter(map(tuple, found.collect())) == Counter(kept)
     later = [line[:3] for line in survivors(rows) if line[2] >= MARCH_1 + 9]
     assert events(inputs.later) == Counter(later)
     assert dict(inputs.products[["product_id", "revenue"]].to_numpy()) == {
@@ -106,6 +107,8 @@ def test_returns_the_window_and_medians_match_a_replay(spark, tmp_path):
         ("reseller_id", "string"),
         ("product_id", "string"),
         ("day", "int"),
+        ("units", "double"),
+        ("price", "double"),
     ]
     assert cached(spark) - held
     inputs.release()
@@ -147,6 +150,42 @@ def test_all_four_inputs(spark, tmp_path, monkeypatch):
     assert cached(spark) - held
     inputs.release()
     assert not cached(spark) - held
+
+
+def test_what_the_rules_need(spark, tmp_path):
+    files = {
+        "purchases": "user,sku,date,Name,Description\n"
+        "a,x,2024-03-01,#1,Mug\na,x,2024-03-20,#2,Cup\n"
+        "b,old,2024-03-10,#3,Fan\nb,edge,2024-03-11,#4,\nb,off,2024-03-20,#5,Pen\n",
+        "resellers": "user,region\na,North\na,\nb,North\nb,South\nc,\nd,7.0\n",
+        "catalog": "sku,revenue,region,category,available\nx,1,North|South,,\nold,1,,Air,\n"
+        "edge,1,,,\nnew,1,7,,\noff,1,,Ink,no\n",
+        "blocked": "user,sku\na,x\na,x\nc,new\nnobody,x\na,off\na,nothing\n",
+        "pinned": "user,sku\n",
+    }
+    sections = {name: {"path": str(write(tmp_path / name, text))} for name, text in files.items()}
+    rules = {"match": ["region"], "sold_within_days": 10}
+    inputs = read_inputs(spark, InputSettings(**sections, rules=rules))
+    roster = inputs.tables["resellers"]
+    inputs.keep_pairs_of(roster)
+    assert dict(roster.collect()) == {"a": "north", "b": None, "c": None, "d": "7"}
+    assert len(inputs.warnings) == 1 and "such as 'b'" in inputs.warnings[0]
+    assert inputs.products[["product_id", "name", "match_0"]].to_numpy().tolist() == [
+        ["edge", None, None],
+        ["new", None, "7"],
+        ["x", "Cup", "north|south"],
+    ]
+    assert inputs.delisted.to_numpy().tolist() == [["off", "Pen", "Ink"], ["old", "Fan", "Air"]]
+    assert events(inputs.blocked) == {("a", "x"): 1, ("c", "new"): 1}
+    assert inputs.pinned.count() == 0
+    assert inputs.counts["blocked"]["set_aside"] == {
+        "duplicate": 1,
+        "unknown_product": 2,
+        "unknown_reseller": 1,
+    }
+    assert inputs.counts["purchases"]["adjusted"] == {"products_withdrawn": 1}
+    assert {row.units for row in inputs.purchases.collect()} == {1}
+    inputs.release()
 
 
 @pytest.fixture

@@ -107,6 +107,8 @@ def typed_cells(values: list[Any], kind: Kind) -> pa.Array:
 def _cell_text(value: Any, kind: Kind) -> str | None:
     if value is None:
         return None
+    if isinstance(value, list) and kind == "tags":
+        return "|".join(_cell_text(tag, kind) or "" for tag in value)
     if isinstance(value, float):
         # An exponent marks a number as typed: its point is never a thousands separator.
         if kind == "number" or abs(value) >= EXACT_FLOATS:

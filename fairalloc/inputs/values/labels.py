@@ -97,6 +97,26 @@ def parse_texts(cells: pa.Array) -> Parsed:
     return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.string()))
 
 
+def parse_tags(cells: pa.Array) -> Parsed:
+    """Read sets of values, typed or written ``Germany|France``, as ``france|germany``."""
+    if hasattr(cells.type, "value_type") and not pa.types.is_dictionary(cells.type):
+        cells = pa.array(
+            ["|".join(map(str, tags or ())) for tags in cells.to_pylist()], pa.string()
+        )
+
+    def parse(text: str) -> str | None:
+        # NA is a region, and to take it for a blank would open a product to all.
+        tags = {tag.strip() for tag in text.split("|")} - (MISSING - {"NA"}) - NOT_A_NUMBER
+        return "|".join(sorted(set(map(folded, tags)))) or None
+
+    return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.string()))
+
+
+def folded(text: str) -> str:
+    """Reduce a value to what is compared: without its case, and 7.0 as 7."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", _composed(text).strip().casefold())
+
+
 def parse_flags(cells: pa.Array) -> Parsed:
     """Read yes or no. A number, such as the units in stock, means yes if above zero."""
 

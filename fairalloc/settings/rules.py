@@ -1,0 +1,29 @@
+"""The ``[rules]`` section."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from fairalloc.settings.section import Section
+
+
+class RuleSettings(Section):
+    """The business rules, apart from the tables of blocked and pinned pairs.
+
+    Attributes
+    ----------
+    match
+        Columns of both the roster and the catalogue, in which a reseller's value must be among a
+        product's.
+    max_per_category
+        The most products of one category on a list.
+    active_days
+        Floors and ceilings count only resellers with an event in so many days, and newcomers.
+    sold_within_days
+        A product whose last sale is older is taken as withdrawn.
+    """
+
+    match: list[Annotated[str, Field(min_length=1)]] = Field(default_factory=list)
+    max_per_category: int | None = Field(default=None, ge=1, le=1_000_000)
+    active_days: int | None = Field(default=None, ge=1, le=100_000)
+    sold_within_days: int | None = Field(default=None, ge=1, le=100_000)
