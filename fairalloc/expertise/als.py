@@ -1,13 +1,13 @@
-"""Implicit ALS: Spark ML fits the products' factors, and each reseller's follow from them."""
+"""Implicit ALS (Hu, Koren and Volinsky 2008), with the objective and the penalty of Spark ML's.
+
+Spark's own repeats only as one block on one core, where these kernels are many times faster.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from pyspark.ml.recommendation import ALS
-from pyspark.sql import SparkSession
 
-from fairalloc.allocation.jit import kernel
+from fairalloc.allocation.jit import kernel, vector_kernel
 from fairalloc.expertise.history import History
 from fairalloc.settings.expertise import Expertise
 
@@ -18,80 +18,98 @@ _ITERATIONS = 10
 
 @dataclass(frozen=True, eq=False)
 class AlsFactors:
-    """The products' factors; those of a product that ALS didn't see are 0."""
+    """The products' factors, whose columns are orthogonal; those of an unseen product are 0."""
 
     products: np.ndarray
-    gram: np.ndarray
     click_weight: float
 
     def resellers(self, history: History) -> np.ndarray:
         """Solve ALS's own least-squares step for each reseller."""
         confidence = _CONFIDENCE * history.evidence(self.click_weight)
-        return _fold_in(self.products, self.gram, history.starts, history.products, confidence)
+        return _least_squares(self.products, history.starts, history.products, confidence)
 
 
 def fit_als(
-    spark: SparkSession, history: History, products: int, settings: Expertise, seed: int
+    history: History, products: int, settings: Expertise, seed: int, start: np.ndarray | None = None
 ) -> AlsFactors:
-    """Fit on the resellers with at least two products: the others relate none to another."""
+    """Fit on the resellers with at least two products: the others relate none to another.
+
+    From the products' factors of an earlier day, `start`, a third of the rounds is enough.
+    """
     evidence = history.evidence(settings.click_weight)
     used = (history.by_reseller(evidence > 0)[history.rows] > 1) & (evidence > 0)
-    factors = np.zeros((products, settings.factors))
-    if used.any():
-        ratings = pd.DataFrame(
-            {
-                "user": history.rows[used].astype(np.int32),
-                "item": history.products[used].astype(np.int32),
-                "rating": evidence[used].astype(np.float32),
-            }
-        )
-        # With more than one block, Spark sums in the order in which blocks arrive.
-        als = ALS(
-            rank=settings.factors,
-            maxIter=settings.iterations or _ITERATIONS,
-            regParam=_PENALTY,
-            implicitPrefs=True,
-            alpha=_CONFIDENCE,
-            numUserBlocks=1,
-            numItemBlocks=1,
-            checkpointInterval=3,
-            seed=seed,
-        )
-        table = spark.createDataFrame(ratings).repartition(1).sortWithinPartitions("user", "item")
-        fitted = als.fit(table).itemFactors.toArrow().to_pandas()
-        factors[fitted["id"]] = np.stack(fitted["features"])
-    return AlsFactors(factors, factors.T @ factors, settings.click_weight)
+    kept, rows = np.unique(history.rows[used], return_inverse=True)
+    columns, confidence = history.products[used], _CONFIDENCE * evidence[used]
+    order = np.argsort(columns, kind="stable")
+    by_reseller = np.searchsorted(rows, np.arange(len(kept) + 1)), columns, confidence
+    starts = np.searchsorted(columns[order], np.arange(products + 1))
+    by_product = starts, rows[order], confidence[order]
+    factors = np.random.default_rng(seed).normal(size=(products, settings.factors))
+    factors *= (np.diff(starts) > 0)[:, None] / np.linalg.norm(factors, axis=1, keepdims=True)
+    rounds = settings.iterations or _ITERATIONS
+    if start is not None and np.linalg.matrix_rank(start.T @ start) == settings.factors:
+        factors, rounds = start, -(-rounds // 3)
+    for _ in range(rounds):
+        resellers = _least_squares(_turned(factors), *by_reseller)
+        factors = _least_squares(_turned(resellers), *by_product)
+    return AlsFactors(_turned(factors), settings.click_weight)
 
 
-@kernel
-def _fold_in(
-    factors: np.ndarray,
-    gram: np.ndarray,
-    starts: np.ndarray,
-    products: np.ndarray,
-    confidence: np.ndarray,
+def _turned(factors: np.ndarray) -> np.ndarray:
+    """Rotate so that the columns are orthogonal, which changes no score of the next step."""
+    return factors @ np.linalg.eigh(factors.T @ factors)[1]
+
+
+@vector_kernel
+def _least_squares(
+    factors: np.ndarray, starts: np.ndarray, others: np.ndarray, confidence: np.ndarray
 ) -> np.ndarray:
+    """Solve for each row's vector, given the other side's `factors` with orthogonal columns.
+
+    A row's system is then a diagonal plus one term for each entry. Most rows have few entries, and
+    Woodbury's identity gives them a system of that size.
+    """
     rank = factors.shape[1]
+    gram = (factors * factors).sum(axis=0)
     solved = np.zeros((len(starts) - 1, rank))
-    system = np.empty((rank, rank))
+    system, values, scaled = np.empty((rank, rank)), np.empty(rank), np.empty((rank, rank))
+    entries = np.empty(len(others), np.int64)
     for i in range(len(solved)):
-        count = 0
-        for a in range(rank):
-            for b in range(rank):
-                system[a, b] = gram[a, b]
+        count, vector = 0, solved[i]
         for k in range(starts[i], starts[i + 1]):
             if confidence[k] > 0:
+                entries[count] = k
                 count += 1
-                j = products[k]
-                for a in range(rank):
-                    solved[i, a] += (1 + confidence[k]) * factors[j, a]
-                    weight = confidence[k] * factors[j, a]
-                    for b in range(rank):
-                        system[a, b] += weight * factors[j, b]
-        if count:
+        penalty = _PENALTY * count
+        if count < rank:
+            for a in range(count):
+                k = entries[a]
+                own = factors[others[k]]
+                for f in range(rank):
+                    scaled[a, f] = own[f] / (gram[f] + penalty)
+                for b in range(a + 1):
+                    total = 0.0
+                    for f in range(rank):
+                        total += own[f] * scaled[b, f]
+                    system[b, a] = total
+                system[a, a] += 1 / confidence[k]
+                values[a] = 1 + 1 / confidence[k]
+            _solve(system, values[:count])
+            for a in range(count):
+                for f in range(rank):
+                    vector[f] += values[a] * scaled[a, f]
+            continue
+        system[:] = 0
+        for k in entries[:count]:
+            own = factors[others[k]]
             for a in range(rank):
-                system[a, a] += _PENALTY * count  # Spark scales the penalty so
-            _solve(system, solved[i])
+                vector[a] += (1 + confidence[k]) * own[a]
+                weight = confidence[k] * own[a]
+                for b in range(rank):
+                    system[a, b] += weight * own[b]
+        for a in range(rank):
+            system[a, a] += gram[a] + penalty
+        _solve(system, vector)
     return solved
 
 

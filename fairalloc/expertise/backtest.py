@@ -1,64 +1,58 @@
-"""Score a model on resellers and days that it has not seen, beside two simple rankings."""
+"""Score a forecast on days that nothing was fitted on, beside two simple rankings."""
 
 from typing import Any
 
 import numpy as np
 
-from fairalloc.expertise.history import History
-from fairalloc.expertise.model import ProductModel, Profiles
-from fairalloc.expertise.trends import Trends
+from fairalloc.allocation.jit import kernel
+from fairalloc.expertise.blend import Blend, Snapshot
 
-_BINS = np.array([0, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7])
+#: Where the bands of a calibration table start.
+BANDS = np.array([0, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7], np.float32)
 _MAX_CELLS = 60_000_000
-_BLOCK_CELLS = 4_000_000
+_BLOCK_CELLS = 2_000_000
 
 
 def backtest(
-    model: ProductModel,
-    profiles: Profiles,
-    history: History,
-    trends: Trends,
-    testers: np.ndarray,
-    bought: tuple[np.ndarray, np.ndarray],
-    list_length: int,
+    blend: Blend, then: Snapshot, bought: tuple[np.ndarray, np.ndarray], list_length: int
 ) -> dict[str, Any] | None:
-    """Compare predictions for the rows `testers` with the pairs then `bought`.
+    """Compare the forecast made `then` with the pairs `bought` afterwards.
 
-    Only products sold before count. Precision is the mean over the testers who bought any.
-    Returns None if none did.
+    Only resellers and products known before count. Precision is the mean over the resellers who
+    bought any. Returns None if none did.
     """
-    columns = np.flatnonzero(trends.sold)
-    testers = testers[: max(500, _MAX_CELLS // len(columns))]
+    history, sold = then.resellers.history, then.trends.sold
+    model, profiles = (
+        blend.product_model(then.features),
+        blend.profiles(then.features, then.resellers),
+    )
+    columns = np.flatnonzero(sold)
+    testers = np.flatnonzero(history.sizes)[: max(500, _MAX_CELLS // len(columns))]
     length = max(1, min(list_length, len(columns)))
-    popularity = (trends.popularity / trends.popularity.max())[columns]
+    popularity = (then.trends.popularity / then.trends.popularity.max())[columns]
     hits = dict.fromkeys(("expertise", "buy_again", "popularity"), 0)
-    buyers, bins = 0, np.zeros((3, len(_BINS)))
+    buyers, bands, places = 0, np.zeros((3, len(BANDS))), np.cumsum(sold) - 1
 
     def dense(block: np.ndarray, rows: np.ndarray, products: np.ndarray, values: Any) -> np.ndarray:
-        chosen = np.isin(rows, block)
-        matrix = np.zeros((len(block), len(trends.sold)), np.asarray(values).dtype)
+        chosen = np.isin(rows, block) & sold[products]
+        matrix = np.zeros((len(block), len(columns)), np.asarray(values).dtype)
         values = np.broadcast_to(values, len(rows))[chosen]
-        matrix[np.searchsorted(block, rows[chosen]), products[chosen]] = values
-        return matrix[:, columns]
+        matrix[np.searchsorted(block, rows[chosen]), places[products[chosen]]] = values
+        return matrix
 
-    step = max(1, _BLOCK_CELLS // len(trends.sold))
+    step = max(1, _BLOCK_CELLS // len(sold))
     for start in range(0, len(testers), step):
         block = testers[start : start + step]
         truth = dense(block, *bought, True)
         predicted = model.expertise(profiles.take(block), columns=columns)
-        level = np.zeros(predicted.shape, np.int8)
-        for edge in _BINS[1:].astype(np.float32):
-            level += predicted >= edge
-        bins[0] += np.bincount(level.ravel(), minlength=len(_BINS))
-        bins[1] += np.bincount(level.ravel(), predicted.ravel(), len(_BINS))
-        bins[2] += np.bincount(level[truth], minlength=len(_BINS))
+        bands += tally_bands(predicted, truth)
         active = truth.any(axis=1)
         buyers += int(active.sum())
         again = dense(block[active], history.rows, history.products, history.bought)
         rankings = {
             "expertise": predicted[active],
             "buy_again": again + 1e-9 * popularity,
-            "popularity": np.broadcast_to(popularity, again.shape),
+            "popularity": popularity[None],
         }
         for name, scores in rankings.items():
             top = np.argpartition(-scores, length - 1, axis=1)[:, :length]
@@ -69,10 +63,33 @@ def backtest(
         "resellers": buyers,
         "list_length": length,
         "precision": {name: count / (buyers * length) for name, count in hits.items()},
-        "predicted_over_actual": float(bins[1].sum() / bins[2].sum()),
-        "calibration": [
-            {"predicted": expected / pairs, "actual": found / pairs, "pairs": int(pairs)}
-            for pairs, expected, found in bins.T.tolist()
-            if pairs
-        ],
+        "predicted_over_actual": float(bands[1].sum() / bands[2].sum()),
+        "calibration": calibration_table(bands),
     }
+
+
+def tally_bands(predicted: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Return three rows, with a column a band: the pairs, those expected to sell, those sold."""
+    return _tally(predicted.ravel(), truth.ravel(), BANDS)
+
+
+def calibration_table(bands: np.ndarray) -> list[dict[str, float]]:
+    """Turn sums of `tally_bands` into a row for each band that holds any pair."""
+    return [
+        {"predicted": expected / pairs, "actual": found / pairs, "pairs": int(pairs)}
+        for pairs, expected, found in bands.T.tolist()
+        if pairs
+    ]
+
+
+@kernel
+def _tally(predicted: np.ndarray, truth: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    bands = np.zeros((3, len(edges)))
+    for k, chance in enumerate(predicted):
+        band = 0
+        for edge in range(1, len(edges)):
+            band += chance >= edges[edge]
+        bands[0, band] += 1
+        bands[1, band] += chance
+        bands[2, band] += truth[k]
+    return bands

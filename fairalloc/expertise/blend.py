@@ -96,17 +96,25 @@ class Features:
     ) -> np.ndarray:
         """Return one row of features for each of the given pairs, in `Blend.weights`' order."""
         scores = dot_pairs(resellers.factors, self.factors, rows, products)
-        known = resellers.history.rows << 32 | resellers.history.products
-        wanted = rows << 32 | products
-        places = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        places = resellers.history.find(rows, products)
         return np.hstack(
             [
                 resellers.multipliers[rows] * scores[:, None],
                 self.own[products],
                 resellers.own[rows],
-                resellers.pairs[places] * (known[places] == wanted)[:, None],
+                resellers.pairs[places] * (places >= 0)[:, None],
             ]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """What was known of the products and the sampled resellers on the morning of `day`."""
+
+    day: int
+    trends: Trends
+    features: Features
+    resellers: ResellerFeatures
 
 
 def product_features(
@@ -137,11 +145,15 @@ def _peers(members: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """Fitted weights. `newcomer` is the bias of a reseller with no history."""
+    """Fitted weights.
+
+    `newcomer` is the bias of a reseller with no history, and `again` that of a pair with one.
+    """
 
     weights: np.ndarray
     intercept: float
     newcomer: float
+    again: float = 0.0
 
     def product_model(self, features: Features) -> ProductModel:
         """Return the products' side of the model."""
@@ -161,7 +173,7 @@ class Blend:
             np.column_stack([scaled, np.ones(len(bias)), bias]).astype(np.float32),
             history.starts,
             history.products.astype(np.int32),
-            _weigh(resellers.pairs, pair_weights).astype(np.float32),
+            (_weigh(resellers.pairs, pair_weights) + self.again).astype(np.float32),
         )
 
     def reseller_bias(self, features: Features, resellers: ResellerFeatures) -> np.ndarray:

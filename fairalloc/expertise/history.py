@@ -41,7 +41,7 @@ class Events:
     def bought(self, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct pairs bought from day `start` until before `end`."""
         chosen = ~self.clicks & (start <= self.days) & (self.days < end)
-        codes = np.unique(self.rows[chosen] << 32 | self.products[chosen])
+        codes = _distinct(self.rows[chosen] << 32 | self.products[chosen])
         return codes >> 32, codes & (2**32 - 1)
 
 
@@ -51,12 +51,14 @@ class History:
 
     `bought`, `bought_lately` and `clicked` count days, the older ones for less. So do
     `active_days` and `active_lately`, which like `idle_days` have one entry a reseller.
+    `last_days` has the day of each pair's last event.
     """
 
     keys: np.ndarray
     starts: np.ndarray
     rows: np.ndarray
     products: np.ndarray
+    last_days: np.ndarray
     times_bought: np.ndarray
     bought: np.ndarray
     bought_lately: np.ndarray
@@ -74,9 +76,21 @@ class History:
         """Sum one value a pair for each reseller."""
         return np.bincount(self.rows, values, len(self.keys))
 
+    def find(self, rows: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Return the place of each given pair, or -1 if it has no history."""
+        known, wanted = np.append(self.rows << 32 | self.products, 2**62), rows << 32 | products
+        places = np.searchsorted(known, wanted)
+        return np.where(known[places] == wanted, places, -1)
+
     def evidence(self, click_weight: float) -> np.ndarray:
         """How strongly each pair shows that the reseller sells the product."""
         return self.bought + click_weight * self.clicked
+
+
+def _distinct(codes: np.ndarray) -> np.ndarray:
+    """Many times faster than NumPy's own, which hashes. No code may be negative."""
+    codes = np.sort(codes)
+    return codes[np.diff(codes, prepend=-1) != 0]
 
 
 def decay(ages: np.ndarray, half_life: float) -> np.ndarray:
@@ -92,7 +106,7 @@ def history_before(events: Events, day: int) -> History:
     first = np.diff(rows << 32 | products, prepend=-1) != 0
     pair = np.cumsum(first) - 1
     slow, fast = decay(ages, HALF_LIFE), decay(ages, SHORT_HALF_LIFE)
-    visits = np.unique(rows[~clicks] << 32 | ages[~clicks])
+    visits = _distinct(rows[~clicks] << 32 | ages[~clicks])
     visitors, visit_ages = visits >> 32, visits & (2**32 - 1)
     idle = np.full(size, _LONG_AGO)
     np.minimum.at(idle, rows, ages)
@@ -105,6 +119,7 @@ def history_before(events: Events, day: int) -> History:
         starts=np.searchsorted(rows[first], np.arange(size + 1)),
         rows=rows[first],
         products=products[first],
+        last_days=day - 1 - ages[np.roll(first, -1)],
         times_bought=by_pair(~clicks),
         bought=by_pair(slow * ~clicks),
         bought_lately=by_pair(fast * ~clicks),

@@ -19,6 +19,17 @@ class DailyCounts:
     clicks: np.ndarray
     counts: np.ndarray
 
+    def sold_between(self, start: int, end: int, products: int) -> np.ndarray:
+        """Tell for each product whether it was bought from day `start` until before `end`."""
+        chosen = ~self.clicks & (start <= self.days) & (self.days < end)
+        return np.bincount(self.products[chosen], minlength=products) > 0
+
+    def day_by_which(self, share: float) -> int:
+        """Return the first day by whose end this share of the purchases had been made."""
+        days, counts = self.days[~self.clicks], self.counts[~self.clicks]
+        so_far = np.bincount(days - days.min(), counts).cumsum()
+        return int(days.min() + np.searchsorted(so_far, share * so_far[-1]))
+
 
 @dataclass(frozen=True, eq=False)
 class Trends:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -42,8 +44,9 @@ def test_scoring_equals_the_formula_in_any_batch(link, resellers, products, rank
 
 def test_fold_in_solves_the_least_squares_step():
     rng = np.random.default_rng(0)
-    factors, bought = rng.normal(size=(30, 5)), rng.random((8, 30)) < 0.2
-    found = als.AlsFactors(factors, factors.T @ factors, 0.2).resellers(history_of(bought))
+    factors, bought = als._turned(rng.normal(size=(30, 5))), rng.random((20, 30)) < 0.15
+    assert bought.sum(axis=1).min() < 5 < bought.sum(axis=1).max()  # both ways of solving
+    found = als.AlsFactors(factors, 0.2).resellers(history_of(bought))
     for row, vector in zip(bought, found, strict=True):
         confidence = 1 + als._CONFIDENCE * row
         system = factors.T * confidence @ factors + als._PENALTY * row.sum() * np.eye(5)
@@ -88,13 +91,16 @@ def test_sampled_zeros_average_to_the_whole_gradient(monkeypatch):
         np.testing.assert_allclose(np.mean([one[side] for one in samples], axis=0), whole[side])
 
 
-@pytest.mark.parametrize("fit", [als.fit_als, logistic.fit_logistic])
-def test_planted_niches_are_recovered(spark, fit):
+@pytest.mark.parametrize("kind", ["als", pytest.param("logistic", marks=pytest.mark.spark)])
+def test_planted_niches_are_recovered(request, kind):
+    fit = als.fit_als
+    if kind == "logistic":
+        fit = partial(logistic.fit_logistic, request.getfixturevalue("spark"))
     rng = np.random.default_rng(0)
     niche = rng.integers(4, size=(400, 1)) == rng.integers(4, size=240)
     bought = rng.random(niche.shape) < np.where(niche, 0.2, 0.005)
     history = history_of(bought)
-    model = fit(spark, history, 240, Expertise(factors=4), 0)
+    model = fit(history, 240, Expertise(factors=4), 0)
     scores = model.resellers(history) @ model.products.T
     assert roc_auc_score(niche[~bought], scores[~bought]) > 0.97
     assert (model.resellers(history_of(bought[:7])) == model.resellers(history)[:7]).all()
