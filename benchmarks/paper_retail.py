@@ -11,6 +11,7 @@ from fairalloc.allocation.algorithms.tfrom import tfrom
 from fairalloc.allocation.bounds import expand, floor_for_share
 from fairalloc.allocation.metrics import measure
 from fairalloc.allocation.problem import Problem
+from fairalloc.allocation.rules import no_rules
 from fairalloc.analysis.report.charts import dress
 from fairalloc.analysis.report.figures import compute_figures
 from fairalloc.runs.run import Run
@@ -63,5 +64,6 @@ def _row(clusters: list[np.ndarray], name: str, capped: bool) -> dict[str, float
 def _allocate(utility: np.ndarray, bounds: Bounds, name: str) -> Allocation:
     if name != _OTHER_ORDER:
         return allocate(utility, bounds, name)
-    problem = Problem(np.ascontiguousarray(utility), expand(bounds, *utility.shape).clipped())
+    limits = expand(bounds, *utility.shape).clipped()
+    problem = Problem(np.ascontiguousarray(utility), limits, no_rules(*utility.shape))
     return tfrom(problem, worst_served_first=False)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fairalloc.errors import InfeasibleError, InputError
 
 if TYPE_CHECKING:
+    from fairalloc.allocation.arguments import Rules
     from fairalloc.allocation.bounds import Bounds
     from fairalloc.allocation.problem import Allocation
     from fairalloc.allocation.solve import allocate, upper_bound
@@ -16,6 +17,7 @@ __all__ = [
     "Bounds",
     "InfeasibleError",
     "InputError",
+    "Rules",
     "allocate",
     "load_run",
     "upper_bound",
@@ -25,6 +27,7 @@ __all__ = [
 _HOMES = {
     "Allocation": "allocation.problem",
     "Bounds": "allocation.bounds",
+    "Rules": "allocation.arguments",
     "allocate": "allocation.solve",
     "load_run": "runs.run",
     "upper_bound": "allocation.solve",

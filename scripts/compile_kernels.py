@@ -3,21 +3,27 @@
 import numpy as np
 
 import fairalloc.pipeline.job  # noqa: F401 (writes the libraries' bytecode and the font list)
-from fairalloc import Bounds, allocate, upper_bound
+from fairalloc import Bounds, Rules, allocate, upper_bound
 from fairalloc.allocation.favourites import favourites
+from fairalloc.allocation.rules import no_rules
 from fairalloc.expertise.als import AlsFactors
 from fairalloc.expertise.backtest import tally_bands
 from fairalloc.expertise.history import Events, history_before
 from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.scores import Utilities
 from fairalloc.pipeline.centres import Centres
 
-rows, factors = np.arange(3), np.eye(3)
+rows, factors = np.arange(3), np.eye(3, dtype=np.float32)
 history = history_before(Events(rows, rows, rows, rows, rows < 0), 3)
-vectors = AlsFactors(factors, 0).resellers(history)
-profiles, model = Profiles(vectors, history.starts, rows, np.ones(3)), ProductModel(factors)
+vectors = AlsFactors(np.eye(3), 0).resellers(history).astype(np.float32)
+profiles = Profiles(vectors, history.starts, rows.astype(np.int32), np.ones(3, np.float32))
+model = ProductModel(factors)
 Centres(model, rows, factors, np.zeros(3)).nearest(profiles)
-utility, bounds = model.expertise(profiles), Bounds(1, 2, 1)
+stream = Utilities(model, profiles, np.ones(3))
+stream[rows, rows]
+utility, bounds = stream[rows], Bounds(1, 1, 1, 1)
 tally_bands(utility, utility > 0)
-favourites(utility, 2)
-allocate(utility, bounds)
-upper_bound(utility, bounds)
+favourites(utility, rows, no_rules(3, 3), 2)
+# Dealing the lists can't meet these, so they are repaired.
+allocate(utility, bounds, rules=Rules(allowed=np.tri(3)[::-1, ::-1] > 0))
+upper_bound(utility, Bounds(1, 2, 1))

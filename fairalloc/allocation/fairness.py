@@ -1,6 +1,6 @@
 """Envy-freeness and equitability up to one product (EF1 and EQ1)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,18 +21,20 @@ class Failures(NamedTuple):
     pairs_sampled: bool
 
 
-def pair_failures(utility: np.ndarray, allocation: Allocation, seed: int = 0) -> Failures:
+def pair_failures(utility: Any, allocation: Allocation, seed: int = 0, parts: int = 1) -> Failures:
     """Test pairs (i, k): is i's list worth as much as k's without its best product?
 
     For EF1, k's list is valued by i; for EQ1, by k. An allocation has the property if no pair
-    fails and none was left out by sampling.
+    fails and none was left out by sampling. `utility` is a matrix or a stream, of one of
+    `parts` that share the sample.
     """
-    size = len(utility)
+    size = utility.shape[0]
     count = size * (size - 1)
     if count == 0:
         return Failures(0.0, 0.0, False)
-    sampled = count > MAX_PAIRS
-    codes = np.random.default_rng(seed).integers(0, count, _SAMPLE) if sampled else np.arange(count)
+    sampled = count > (MAX_PAIRS if parts == 1 else _SAMPLE // parts)
+    rng = np.random.default_rng(seed)
+    codes = rng.integers(0, count, _SAMPLE // parts + 1) if sampled else np.arange(count)
     viewers, others = np.divmod(codes, size - 1)
     others += others >= viewers
     starts = np.searchsorted(allocation.resellers, np.arange(size + 1))

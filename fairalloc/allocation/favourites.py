@@ -1,21 +1,27 @@
-"""What each reseller would list if exposure had no bounds."""
+"""What each reseller would list if exposure had no bounds: its best list within the rules."""
 
 import numpy as np
 
 from fairalloc.allocation.jit import kernel, vector_kernel
+from fairalloc.allocation.rules import NOTHING, Rulebook, insert, products_of
 
-_BLOCK = 64
+_STRIDE = 64
 
 
-def favourites(utility: np.ndarray, length: int) -> np.ndarray:
-    """Return the utilities of each reseller's `length` best products, best first."""
-    best = np.zeros((len(utility), length), utility.dtype)
-    _select(utility, best)
+def favourites(
+    utility: np.ndarray, resellers: np.ndarray, rules: Rulebook, length: int
+) -> np.ndarray:
+    """Return `length` products for each of `resellers`: pins first, and `NOTHING` for want of more.
+
+    `utility` has a row for each of `resellers`, with the closed pairs marked.
+    """
+    best = np.empty((len(resellers), length), np.int64)
+    _select(utility, resellers, rules, best)
     return best
 
 
 @vector_kernel
-def _count_above(row: np.ndarray, start: int, end: int, threshold: float) -> np.int32:
+def _count_above(row: np.ndarray, start: int, end: int, threshold: np.float32) -> np.int32:
     count = np.int32(0)
     for j in range(np.uint64(start), np.uint64(end)):
         count = np.int32(count + (row[j] > threshold))
@@ -23,18 +29,15 @@ def _count_above(row: np.ndarray, start: int, end: int, threshold: float) -> np.
 
 
 @kernel
-def _select(utility: np.ndarray, best: np.ndarray) -> None:
-    last = best.shape[1] - 1
-    for i in range(len(utility)):
-        row, top = utility[i], best[i]
-        for start in range(0, len(row), _BLOCK):
-            end = min(start + _BLOCK, len(row))
-            if _count_above(row, start, end, top[last]) == 0:
-                continue
-            for j in range(start, end):
-                if row[j] > top[last]:
-                    place = last
-                    while place > 0 and top[place - 1] < row[j]:
-                        top[place] = top[place - 1]
-                        place -= 1
-                    top[place] = row[j]
+def _select(utility: np.ndarray, resellers: np.ndarray, rules: Rulebook, best: np.ndarray) -> None:
+    terms = np.empty(best.shape[1])
+    for at, i in enumerate(resellers):
+        row, top, pins = utility[at], best[at], products_of(rules.pinned, i)
+        top[:], terms[:] = NOTHING, -0.5  # above a closed pair, and below any other
+        top[: len(pins)], terms[: len(pins)] = pins, np.inf
+        for start in range(0, len(row), _STRIDE):
+            end = min(start + _STRIDE, len(row))
+            if _count_above(row, start, end, np.float32(min(terms[-1], 3e38))):
+                for j in range(start, end):
+                    if row[j] > terms[-1] and j not in pins:
+                        insert(top, terms, rules.categories, rules.cap, j, row[j])

@@ -4,12 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairalloc.allocation.bounds import Limits
 from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
+from fairalloc.allocation.rules import NOTHING, Pairs, Rulebook, fits, is_open, products_of
 
 
 class Lists(NamedTuple):
-    """Reseller i holds ``items[i, :length[i]]``, worth ``total[i]``."""
+    """Reseller i holds ``items[i, :length[i]]``, its pins first.
+
+    `total` is what each list is worth. `add` and `remove` keep it, and `swap` doesn't.
+    """
 
     items: np.ndarray
     length: np.ndarray
@@ -17,15 +22,27 @@ class Lists(NamedTuple):
     exposure: np.ndarray
 
 
-def empty_lists(problem: Problem) -> Lists:
-    """Return lists with room for the longest that `problem` allows."""
-    resellers, products = problem.utility.shape
-    return Lists(
-        np.zeros((resellers, max(1, problem.limits.max_products.max())), np.int32),
+def pinned_lists(limits: Limits, rules: Rulebook, then: Pairs | None = None) -> Lists:
+    """Return lists that hold the pins, and as many of `then` as the rules and lengths allow."""
+    resellers = len(limits.max_products)
+    lists = Lists(
+        np.zeros((resellers, max(1, limits.max_products.max())), np.int32),
         np.zeros(resellers, np.int64),
         np.zeros(resellers),
-        np.zeros(products, np.int64),
+        np.zeros(len(limits.min_resellers), np.int64),
     )
+    for pairs in rules.pinned, then:
+        if pairs is not None and len(pairs.products):
+            _extend(lists, limits.max_products, rules, pairs)
+    return lists
+
+
+def starting_lists(problem: Problem) -> Lists:
+    """Return lists that hold only the pins, with their worth."""
+    lists = pinned_lists(problem.limits, problem.rules)
+    resellers, products = pairs_of(lists)
+    np.add.at(lists.total, resellers, problem.utility[resellers, products])
+    return lists
 
 
 def pairs_of(lists: Lists) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +57,14 @@ def to_allocation(lists: Lists) -> Allocation:
 
 
 @kernel
+def _extend(lists: Lists, longest: np.ndarray, rules: Rulebook, pairs: Pairs) -> None:
+    for i in range(len(longest)):
+        for j in products_of(pairs, i):
+            if lists.length[i] < longest[i] and may_take(rules, lists, i, j, NOTHING):
+                swap(lists, i, NOTHING, j)
+
+
+@kernel
 def holds(lists: Lists, reseller: int, product: int) -> bool:
     found = False
     for slot in range(lists.length[reseller]):
@@ -48,23 +73,47 @@ def holds(lists: Lists, reseller: int, product: int) -> bool:
 
 
 @kernel
+def unpinned(rules: Rulebook, lists: Lists, reseller: int) -> np.ndarray:
+    """Return the entries that the reseller may give up."""
+    pins = rules.pinned.starts[reseller + 1] - rules.pinned.starts[reseller]
+    return lists.items[reseller, pins : lists.length[reseller]]
+
+
+@kernel
+def may_take(rules: Rulebook, lists: Lists, reseller: int, product: int, leaving: int) -> bool:
+    """Tell whether the rules let the reseller list `product` in place of `leaving`."""
+    held = lists.items[reseller, : lists.length[reseller]]
+    return is_open(rules, reseller, product) and fits(
+        rules.categories, rules.cap, held, product, leaving
+    )
+
+
+@kernel
+def swap(lists: Lists, reseller: int, leaving: int, entering: int) -> None:
+    """Take one product off a list and put another at its end. Either may be `NOTHING`."""
+    items, kept = lists.items[reseller], 0
+    for slot in range(lists.length[reseller]):
+        if items[slot] != leaving:
+            items[kept] = items[slot]
+            kept += 1
+    if leaving != NOTHING:
+        lists.exposure[leaving] -= 1
+    if entering != NOTHING:
+        items[kept] = entering
+        lists.exposure[entering] += 1
+    lists.length[reseller] = kept + (entering != NOTHING)
+
+
+@kernel
 def add(utility: np.ndarray, lists: Lists, reseller: int, product: int) -> None:
-    lists.items[reseller, lists.length[reseller]] = product
-    lists.length[reseller] += 1
+    swap(lists, reseller, NOTHING, product)
     lists.total[reseller] += utility[reseller, product]
-    lists.exposure[product] += 1
 
 
 @kernel
 def remove(utility: np.ndarray, lists: Lists, reseller: int, product: int) -> None:
+    swap(lists, reseller, product, NOTHING)
     # Summed afresh: subtracting a large utility would wipe out the small ones.
-    kept, total = 0, 0.0
+    lists.total[reseller] = 0
     for slot in range(lists.length[reseller]):
-        item = lists.items[reseller, slot]
-        if item != product:
-            lists.items[reseller, kept] = item
-            total += utility[reseller, item]
-            kept += 1
-    lists.length[reseller] = kept
-    lists.total[reseller] = total
-    lists.exposure[product] -= 1
+        lists.total[reseller] += utility[reseller, lists.items[reseller, slot]]

@@ -9,7 +9,7 @@ from fairalloc.allocation.problem import Allocation
 def reseller_utilities(utility: np.ndarray, allocation: Allocation) -> np.ndarray:
     """Return what each reseller's list is worth."""
     values = utility[allocation.resellers, allocation.products]
-    return np.bincount(allocation.resellers, values, len(utility)).astype(np.float64)
+    return np.bincount(allocation.resellers, values, utility.shape[0]).astype(np.float64)
 
 
 def nash_welfare(utilities: np.ndarray) -> float:

@@ -7,6 +7,8 @@ import numpy as np
 from fairalloc.allocation.bounds import Limits
 from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.lists import Lists, add
+from fairalloc.allocation.problem import Problem
+from fairalloc.allocation.rules import Rulebook, mark_open, products_of
 
 _BLOCK = 512
 
@@ -57,15 +59,39 @@ def masked_argmax(bits: np.ndarray, mask: np.ndarray) -> int:
 
 
 @kernel
+def _within_rules(mask: np.ndarray, rules: Rulebook, reseller: int, held: np.ndarray) -> np.ndarray:
+    """Return a copy of `mask` without the closed products and the full categories."""
+    flags, categories = np.empty(len(mask), np.bool_), rules.categories
+    mark_open(rules, reseller, flags)
+    for slot, item in enumerate(held):
+        category, alike = categories[item], 0
+        for other in held[: slot + 1]:
+            alike += categories[other] == category
+        if category >= 0 and alike == rules.cap:
+            for j in range(len(flags)):
+                flags[j] &= categories[j] != category
+    own = np.empty_like(mask)
+    for j in range(len(own)):
+        own[j] = mask[j] * flags[j]
+    return own
+
+
+@kernel
 def pick(
-    utility: np.ndarray, limits: Limits, lists: Lists, shelves: Shelves, reseller: int
+    utility: np.ndarray,
+    limits: Limits,
+    rules: Rulebook,
+    lists: Lists,
+    shelves: Shelves,
+    reseller: int,
 ) -> bool:
     """Add the best unheld product below its floor, or else below its ceiling, if there is one."""
     for shelf in range(2):
         if shelves.stock[shelf] == 0:
             continue
-        mask = shelves.masks[shelf]
-        held = lists.items[reseller, : lists.length[reseller]]
+        mask, held = shelves.masks[shelf], lists.items[reseller, : lists.length[reseller]]
+        if rules.keys.shape[1] or rules.cap or len(products_of(rules.blocked, reseller)):
+            mask = _within_rules(mask, rules, reseller, held)
         saved = np.empty(len(held), mask.dtype)
         for slot in range(len(held)):
             saved[slot], mask[held[slot]] = mask[held[slot]], 0
@@ -84,15 +110,21 @@ def pick(
 
 @kernel
 def pick_in_turn(
-    utility: np.ndarray, limits: Limits, lists: Lists, shelves: Shelves, turns: np.ndarray
+    utility: np.ndarray,
+    limits: Limits,
+    rules: Rulebook,
+    lists: Lists,
+    shelves: Shelves,
+    turns: np.ndarray,
 ) -> None:
     """Let each reseller in `turns` pick once, in that order."""
     for reseller in turns:
-        pick(utility, limits, lists, shelves, reseller)
+        pick(utility, limits, rules, lists, shelves, reseller)
 
 
-def take_turns(utility: np.ndarray, limits: Limits, lists: Lists, turns: np.ndarray) -> None:
+def take_turns(problem: Problem, limits: Limits, lists: Lists, turns: np.ndarray) -> None:
     """Let each reseller in `turns` pick once from what is on offer now."""
     if len(turns):
-        shelves = stock_shelves(utility, limits, lists)
-        pick_in_turn(utility, limits, lists, shelves, np.ascontiguousarray(turns))
+        shelves = stock_shelves(problem.utility, limits, lists)
+        turns = np.ascontiguousarray(turns)
+        pick_in_turn(problem.utility, limits, problem.rules, lists, shelves, turns)

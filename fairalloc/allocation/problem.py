@@ -1,29 +1,55 @@
 """What an algorithm is given, and what it returns."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fairalloc.allocation.bounds import Limits
-from fairalloc.errors import InputError
+from fairalloc.allocation.rules import Pairs, Rulebook
 
 DEFAULT_EFFORT = 24
 DEFAULT_TIME_LIMIT = 30.0
+
+
+class Stream(Protocol):
+    """Utilities that are computed when asked for, and indexed as a matrix is."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of resellers and of products."""
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Return the rows ``[resellers]`` in float32, or the pairs ``[resellers, products]``.
+
+        The caller may write to rows, which last until the next are asked for.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A checked, feasible instance, and the options of the algorithms that take any.
 
-    `utility` is C-contiguous float32 or float64, and must not be written to. `limits` is clipped.
+    Attributes
+    ----------
+    utility
+        C-contiguous float32 or float64, not to be written to. ``nash_refine`` also takes a
+        `Stream`.
+    limits
+        Clipped.
+    previous, min_gain
+        The last lists, and the share of a list's worth that replacing an entry must gain.
     """
 
-    utility: np.ndarray
+    utility: Any
     limits: Limits
+    rules: Rulebook
     seed: int = 0
     effort: int = DEFAULT_EFFORT
     time_limit: float = DEFAULT_TIME_LIMIT
+    previous: Pairs | None = None
+    min_gain: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,28 +74,3 @@ def from_pairs(resellers: ArrayLike, products: ArrayLike, gap: float | None = No
     rows, columns = np.asarray(resellers, np.int64), np.asarray(products, np.int64)
     order = np.lexsort((columns, rows))
     return Allocation(rows[order], columns[order], gap)
-
-
-def checked_utility(utility: ArrayLike) -> np.ndarray:
-    """Return `utility` as the kernels want it, copied only if need be, or raise `InputError`."""
-    try:
-        matrix = np.asarray(utility)
-        if matrix.dtype.kind not in "biufO":
-            raise TypeError
-        matrix = np.require(
-            matrix, np.float32 if matrix.dtype == np.float32 else float, ["C", "W", "E"]
-        )
-    except (TypeError, ValueError):
-        raise InputError("utility must be a dense matrix of real numbers.") from None
-    if matrix.ndim != 2 or matrix.size == 0:
-        raise InputError(
-            f"utility must have a row for each reseller and a column for each product, at least "
-            f"one of each, but its shape is {matrix.shape}."
-        )
-    if not (matrix.min() >= 0 and np.isfinite(matrix.max())):
-        row, column = np.argwhere(~(matrix >= 0) | np.isinf(matrix))[0]
-        raise InputError(
-            f"utility[{row}, {column}] is {matrix[row, column]}. Every utility must be finite "
-            "and at least 0: use 0 for a product that a reseller can't sell."
-        )
-    return matrix

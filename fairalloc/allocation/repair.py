@@ -1,151 +1,187 @@
-"""Bring lists that keep the maximums up to the minimums.
+"""Bring every product within its bounds by swaps that keep the rules, or prove that none can.
 
-The paper's greedy replacement comes first. It can get stuck on a feasible instance; augmenting
-paths can't, so they finish.
+A product's *level* is how many swaps lie between it and some slack: a product above its floor or
+a free slot when exposure must rise, and the reverse when it must fall. Each swap hands a fault on
+to a lower level. When no faulty product has a level, the lists already give those without one all
+that any lists could, so the bounds can't be met.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
-from scipy import sparse
 
 from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.deal import deal
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, add, holds, pairs_of, remove
+from fairalloc.allocation.lists import Lists, may_take, pairs_of, swap, unpinned
+from fairalloc.allocation.rules import NOTHING, Rulebook, fits, mark_open
+
+# How many swaps are weighed: for one product, for all in a round, and at least for each one made.
+_MOST_WEIGHED, _WEIGHED_IN_ALL, _LEAST_WEIGHED = 20_000, 4_000_000, 32
 
 
-def repair(utility: np.ndarray, limits: Limits, lists: Lists) -> None:
-    """Change `lists` until they keep `limits`, which must be feasible."""
-    replace_greedily(utility, limits, lists)
-    for from_product in True, False:
-        _augment(utility, limits, lists, from_product)
+class Stuck(NamedTuple):
+    """Products whose exposure, taken together, can't rise (or fall) as far as it must."""
+
+    rising: bool
+    products: np.ndarray
 
 
-@kernel
-def _cheapest_spare(utility: np.ndarray, limits: Limits, lists: Lists, reseller: int) -> int:
-    """Return the reseller's least valued product among those above their floor, or -1."""
-    row, best = utility[reseller], -1
-    for slot in range(lists.length[reseller]):
-        item = lists.items[reseller, slot]
-        if lists.exposure[item] > limits.min_resellers[item] and (
-            best < 0 or row[item] < row[best] or (row[item] == row[best] and item < best)
-        ):
-            best = item
-    return best
+def repair(utility: Any, limits: Limits, rules: Rulebook, lists: Lists) -> list[Stuck]:
+    """Fill `lists` to their minimum and mend their exposure. Return what can't be mended.
 
-
-@kernel
-def replace_greedily(utility: np.ndarray, limits: Limits, lists: Lists) -> None:
-    """Put each product below its floor where it displaces a spare one at the least loss."""
-    resellers, products = utility.shape
-    spare, spare_value = np.empty(resellers, np.int64), np.empty(resellers)
-    for i in range(resellers):
-        spare[i] = _cheapest_spare(utility, limits, lists, i)
-        spare_value[i] = utility[i, spare[i]]
-    donors, offer = np.empty(resellers, np.int64), np.empty(resellers)
-    for product in range(products):
-        if lists.exposure[product] >= limits.min_resellers[product]:
-            continue
-        count = 0
-        for i in range(resellers):
-            if spare[i] >= 0 and not holds(lists, i, product):
-                donors[count], offer[count] = i, utility[i, product]
-                count += 1
-        while lists.exposure[product] < limits.min_resellers[product]:
-            best, least = -1, np.inf
-            for k in range(count):
-                i = donors[k]
-                if spare[i] >= 0 and spare_value[i] - offer[k] < least:
-                    best, least = k, spare_value[i] - offer[k]
-            if best < 0:
-                break
-            # A remembered spare may have sunk to its floor since. The next one costs no less,
-            # so it is enough to look again when that reseller comes out best.
-            i = donors[best]
-            if lists.exposure[spare[i]] > limits.min_resellers[spare[i]]:
-                remove(utility, lists, i, spare[i])
-                add(utility, lists, i, product)
-                offer[best] = -np.inf
-            spare[i] = _cheapest_spare(utility, limits, lists, i)
-            spare_value[i] = utility[i, spare[i]]
-
-
-def _augment(utility: np.ndarray, limits: Limits, lists: Lists, from_product: bool) -> None:
-    """Raise one side to its minimums, leaving nobody on either side newly out of bounds."""
-    sides = [
-        (lists.length, limits.min_products, limits.max_products),
-        (lists.exposure, limits.min_resellers, limits.max_resellers),
-    ]
-    step = -1 if from_product else 1
-    (near_count, near_min, _), (far_count, _, far_max) = sides[::step]
-    values = utility.T if from_product else utility
-    for start in np.flatnonzero(near_count < near_min).tolist():
-        preferred = np.argsort(-values[start], kind="stable")
-        while near_count[start] < near_min[start]:
-            near, far = pairs_of(lists)[::step]
-            graph = sparse.csr_array((np.ones(len(near), np.int8), (near, far)), values.shape)
-            path = _shortest_path(
-                start,
-                preferred.copy(),
-                _adjacency(graph),
-                _adjacency(graph.tocsc()),
-                near_count > near_min,
-                far_count < far_max,
-            )
-            for pair in zip(path[2::2], path[1::2], strict=False):
-                remove(utility, lists, *pair[::step])
-            for pair in zip(path[::2], path[1::2], strict=False):
-                add(utility, lists, *pair[::step])
-
-
-def _adjacency(graph: sparse.csr_array | sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
-    return graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-
-
-@kernel
-def _shortest_path(
-    start: int,
-    unseen: np.ndarray,
-    near_links: tuple[np.ndarray, np.ndarray],
-    far_links: tuple[np.ndarray, np.ndarray],
-    can_lose: np.ndarray,
-    can_gain: np.ndarray,
-) -> list[int]:
-    """Search from `start` over absent and held pairs in turn, to a node with slack.
-
-    Nearly all pairs are absent, so the search walks the far nodes not yet seen instead of a near
-    node's absent pairs, and takes time in proportion to the held pairs.
+    Swaps that lose the least `utility`, a matrix or a stream, come first. It may be None.
     """
-    offset = len(can_lose)  # far nodes are numbered after the near ones
-    parent = np.full(offset + len(can_gain), -1)
-    linked = np.full(len(can_gain), -1)
-    parent[start] = start
-    queue, head, remaining, end = [start], 0, len(unseen), -1
-    while end < 0 and head < len(queue):
-        node = queue[head]
-        head += 1
-        for k in range(near_links[0][node], near_links[0][node + 1]):
-            linked[near_links[1][k]] = node
-        kept = 0
-        for position in range(remaining):
-            far = unseen[position]
-            if linked[far] == node:
-                unseen[kept] = far
-                kept += 1
-                continue
-            parent[offset + far] = node
-            if can_gain[far]:
-                end = offset + far
+    everyone = np.full(len(lists.exposure), len(lists.length))
+    deal(rules, lists, limits.min_products, limits.min_resellers, limits.max_resellers, everyone)
+    found = (_mend(utility, limits, rules, lists, rising) for rising in (False, True))
+    return [stuck for stuck in found if stuck is not None]
+
+
+def can_help(limits: Limits, rules: Rulebook, lists: Lists, stuck: Stuck) -> np.ndarray:
+    """Tell for each reseller whether one swap of its own would ease `stuck`."""
+    return _reach(limits, rules, lists, stuck.rising, ~stuck.products, False)[1]
+
+
+def _mend(
+    utility: Any, limits: Limits, rules: Rulebook, lists: Lists, rising: bool
+) -> Stuck | None:
+    bound, sign = (limits.min_resellers, 1) if rising else (limits.max_resellers, -1)
+    rng = np.random.default_rng(0)
+    while (faults := sign * (bound - lists.exposure)).max() > 0:
+        levels = [faults < 0]  # each holds the products of that level or a lower one
+        while (faults[~levels[-1]] > 0).any():
+            if not (further := _reach(limits, rules, lists, rising, levels[-1], True)[0]).any():
                 break
-            for k in range(far_links[0][far], far_links[0][far + 1]):
-                other = far_links[1][k]
-                if parent[other] < 0:
-                    parent[other] = offset + far
-                    queue.append(other)
-                    if can_lose[other] and end < 0:
-                        end = other
-        remaining = kept
-    if end < 0:
-        raise AssertionError("feasible bounds always leave an augmenting path")
-    path = [end]
-    while path[-1] != start:
-        path.append(parent[path[-1]])
-    return [node - offset if node >= offset else node for node in path[::-1]]
+            levels.append(levels[-1] | further)
+        if not (faults[levels[-1]] > 0).any():
+            return Stuck(rising, ~levels[-1])
+        if utility is not None:
+            held = pairs_of(lists)
+            lists.total[:] = np.bincount(held[0], utility[held], len(lists.total))
+        weighed = min(_MOST_WEIGHED, _WEIGHED_IN_ALL // np.count_nonzero(faults > 0))
+        for level in range(len(levels) - 1, 0, -1):
+            near, faults = levels[level - 1].copy(), sign * (bound - lists.exposure)
+            for product in np.flatnonzero(levels[level] & ~near & (faults > 0)).tolist():
+                most = max(weighed * (utility is not None), _LEAST_WEIGHED * faults[product])
+                start = int(rng.integers(2**31))
+                swaps = _swaps(limits, rules, lists, rising, near, product, start, most)
+                if utility is not None:
+                    swaps = swaps[np.argsort(_losses(utility, lists, swaps), kind="stable")]
+                _make(limits, rules, lists, rising, near, level == 1, swaps)
+    return None
+
+
+def _losses(utility: Any, lists: Lists, swaps: np.ndarray) -> np.ndarray:
+    """Return the log utility that each swap loses."""
+    resellers, *products = swaps.T
+    lost, won = (utility[resellers, np.maximum(one, 0)] * (one != NOTHING) for one in products)
+    total = lists.total[resellers] + 1e-300
+    return np.log(total) - np.log(np.maximum(total - lost, 1e-300) + won)
+
+
+@kernel
+def _reach(
+    limits: Limits, rules: Rulebook, lists: Lists, rising: bool, near: np.ndarray, once: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the other products that one swap with a `near` one would ease, and who can make one.
+
+    With `once`, a product that has been found is not looked for again.
+    """
+    categories, cap = rules.categories, rules.cap
+    found, able = np.zeros(len(near), np.bool_), np.zeros(len(lists.length), np.bool_)
+    flags = np.empty(len(near), np.bool_)
+    wanted = np.flatnonzero(near != rising)  # the products that may enter a list
+    size = len(wanted)
+    for i in range(len(able)):
+        held = lists.items[i, : lists.length[i]]
+        leavers = [
+            np.int64(j)
+            for j in unpinned(rules, lists, i)
+            if near[j] == rising and not (once and found[j])
+        ]
+        if rising and len(held) < limits.max_products[i]:
+            leavers.append(NOTHING)
+        if leavers:
+            mark_open(rules, i, flags)
+        for leaving in leavers:
+            eased, k = not rising and len(held) > limits.min_products[i], 0
+            while k < size and not (eased and not (rising and once)):
+                if flags[wanted[k]] and fits(categories, cap, held, wanted[k], leaving):
+                    eased = True
+                    if rising and once:
+                        found[wanted[k]], size = True, size - 1
+                        wanted[k] = wanted[size]
+                        continue
+                k += 1
+            able[i] |= eased
+            if eased and not rising:
+                found[leaving] = True
+    return found, able
+
+
+@kernel
+def _swaps(
+    limits: Limits,
+    rules: Rulebook,
+    lists: Lists,
+    rising: bool,
+    near: np.ndarray,
+    product: int,
+    start: int,
+    most: int,
+) -> np.ndarray:
+    """List up to `most` swaps of `product` with a `near` one: reseller, leaving, entering."""
+    items, length, _, exposure = lists
+    partners, pins = np.flatnonzero(near), rules.pinned.starts
+    swaps = [(0, 0, 0) for _ in range(0)]
+    for step in range(len(length)):
+        i = (start + step) % len(length)
+        if len(swaps) >= most:
+            break
+        if rising and length[i] < limits.max_products[i]:  # noqa: SIM102
+            if may_take(rules, lists, i, product, NOTHING):
+                swaps.append((i, NOTHING, product))
+        for slot in range(pins[i + 1] - pins[i], length[i]):
+            item = np.int64(items[i, slot])
+            if rising and near[item] and may_take(rules, lists, i, product, item):
+                swaps.append((i, item, product))
+            elif not rising and item == product:
+                enough = len(swaps) + max(4, most // exposure[product])
+                if length[i] > limits.min_products[i]:
+                    swaps.append((i, product, NOTHING))
+                for k in range(len(partners)):
+                    other = partners[(start + i * 97 + k) % len(partners)]
+                    if len(swaps) >= enough:
+                        break
+                    if may_take(rules, lists, i, other, product):
+                        swaps.append((i, product, other))
+    table = np.empty((len(swaps), 3), np.int64)
+    for k in range(len(swaps)):
+        table[k, 0], table[k, 1], table[k, 2] = swaps[k]
+    return table
+
+
+@kernel
+def _make(
+    limits: Limits,
+    rules: Rulebook,
+    lists: Lists,
+    rising: bool,
+    near: np.ndarray,
+    slack_only: bool,
+    swaps: np.ndarray,
+) -> None:
+    """Make `swaps` in order, one for a reseller, while their product is out of its bound."""
+    bound, sign = (limits.min_resellers, 1) if rising else (limits.max_resellers, -1)
+    done = np.zeros(len(lists.length), np.bool_)
+    for k in range(len(swaps)):
+        i, leaving, entering = swaps[k, 0], swaps[k, 1], swaps[k, 2]
+        product, partner = (entering, leaving) if rising else (leaving, entering)
+        if sign * (bound[product] - lists.exposure[product]) <= 0:
+            break
+        if not done[i] and (partner == NOTHING or near[partner]):
+            swap(lists, i, leaving, entering)
+            done[i] = True
+            if slack_only and partner != NOTHING:
+                near[partner] = lists.exposure[partner] != bound[partner]

@@ -24,27 +24,35 @@ def _check(arguments: argparse.Namespace) -> None:
     from fairalloc.expertise.events import daily_counts
     from fairalloc.expertise.given import read_given
     from fairalloc.pipeline.context import Context
-    from fairalloc.pipeline.limits import default_floor, feasible_limits
+    from fairalloc.pipeline.manifest import cautions, stated_bounds
     from fairalloc.pipeline.read import read
+    from fairalloc.pipeline.rules import check_algorithm
+    from fairalloc.pipeline.trials import check_bounds
     from fairalloc.runs.guards import check_input, check_totals
+    from fairalloc.runs.history import base_of
     from fairalloc.runs.publish import current_manifest
 
+    check_algorithm(settings, settings.allocation.algorithm)
     if folder := local_path(settings.output.path):
         check_writable(str(folder / "latest.json"))
     with spark_session(settings.spark) as spark, Context(spark, settings.seed) as job:
         logs = read(job, settings, arguments.date)
-        inputs, resellers, allocation = logs.inputs, logs.resellers, settings.allocation
+        inputs, resellers, allocation = logs.inputs, logs.events, settings.allocation
         if settings.expertise.given:
-            resellers = read_given(inputs, logs.events, settings.expertise, settings.seed).resellers
+            resellers = read_given(inputs, logs.events, settings.expertise, settings.seed).profiles
         print("\n".join(rows_set_aside(inputs.counts) + [f"Warning: {w}" for w in inputs.warnings]))
         if not settings.expertise.given:
             daily_counts(logs.events)
-        previous = current_manifest(open_storage(settings.output.path, spark))
-    totals = {"resellers": resellers, "products": len(inputs.products)}
-    print(f"{counted(resellers, 'reseller')} and {counted(len(inputs.products), 'product')}.")
-    feasible_limits(allocation, inputs.products, resellers)
-    floor = default_floor(allocation, resellers, len(inputs.products))
-    print(f"The bounds can be met: {promises(allocation.model_dump() | {'min_resellers': floor})}.")
+        storage = open_storage(settings.output.path, spark)
+        previous, base = current_manifest(storage), base_of(storage, inputs.date)
+        totals = {"resellers": resellers.count(), "products": len(inputs.products)}
+        print(" and ".join(counted(count, name[:-1]) for name, count in totals.items()) + ".")
+        promise = check_bounds(job, logs, resellers, totals["resellers"], settings)
+    print(f"The bounds can be met: {promises(stated_bounds(promise, 1))}.")
+    for warning in cautions(promise):
+        print(f"Warning: {warning}")
+    if settings.stability.min_gain or allocation.carry_over:
+        print(f"The base is run {base.run_id}." if base else "There is no earlier run to build on.")
     if allocation.scope == "cluster":
         print("Whether each cluster can meet its own is known only after clustering.")
     if not ALGORITHMS[allocation.algorithm].keeps_bounds:

@@ -1,9 +1,11 @@
 """``fairalloc compare``: several algorithms on one expertise model and clustering."""
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
-from fairalloc.allocation.algorithms import ALGORITHMS, check_name, check_size
+from fairalloc.allocation.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, check_name, check_size
 from fairalloc.analysis.words import percent, text_table
 from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_from
 from fairalloc.errors import InputError
@@ -37,25 +39,39 @@ def _compare(arguments: argparse.Namespace) -> None:
     import pyarrow as pa
 
     from fairalloc.analysis.writing import check_writable, format_for, write_table
+    from fairalloc.pipeline.rules import check_algorithm
     from fairalloc.pipeline.trials import open_bench
 
     form = format_for(arguments.output)
     check_writable(arguments.output)
     rows, refusals = [], []
-    with open_bench(settings, arguments.date) as bench:
-        quotas = bench.quotas(settings.allocation)
-        for name in names:
-            try:
-                check_size(name, int(bench.platform.shards.sizes.max()), len(quotas.prices))
-            except InputError as error:
-                refusals.append(str(error))
-                continue
-            with bench.job.stage(name):
-                allocation = settings.allocation.model_copy(update={"algorithm": name})
-                rows.append({"algorithm": name} | bench.trial(allocation, quotas))
+
+    def fits(check: Callable[..., None], *arguments: Any) -> bool:
+        try:
+            check(*arguments)
+        except InputError as error:
+            refusals.append(str(error))
+            return False
+        return True
+
+    able = [name for name in names if fits(check_algorithm, settings, name)]
+    # The market has shards of its own, and the others share theirs.
+    groups = [
+        [name for name in able if (name == DEFAULT_ALGORITHM) == own] for own in (True, False)
+    ]
+    with open_bench(settings, arguments.date) if able else nullcontext() as bench:
+        for group in filter(None, groups):
+            assert bench is not None
+            allocation = settings.allocation.model_copy(update={"algorithm": group[0]})
+            with bench.priced(allocation) as priced:
+                shape = priced.promise.largest_shard, len(bench.platform.inputs.products)
+                for name in [name for name in group if fits(check_size, name, *shape)]:
+                    with bench.job.stage(name):
+                        rows.append({"algorithm": name} | bench.trial(priced, name))
     if not rows:
         raise InputError("\n".join(refusals) or "--algorithms names none.")
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(sorted(rows, key=lambda row: able.index(row["algorithm"])))
+    table["upper_bound"] = table["upper_bound"].min()  # each is true of the one problem
     write_table([pa.Table.from_pandas(table)], arguments.output, form)
     print(_summary(table))
     if table["violations"].any():

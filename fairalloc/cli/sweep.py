@@ -49,6 +49,7 @@ def _sweep(arguments: argparse.Namespace) -> None:
 
     from fairalloc.analysis.report.sweep_chart import sweep_chart
     from fairalloc.analysis.writing import check_writable, format_for, replacing, write_table
+    from fairalloc.pipeline.rules import check_algorithm
     from fairalloc.pipeline.trials import open_bench
     from fairalloc.settings.allocation import MAX_LIST_LENGTH
 
@@ -64,7 +65,8 @@ def _sweep(arguments: argparse.Namespace) -> None:
     check_writable(arguments.output)
     check_writable(plot)
 
-    # Shards are sized for the longest lists; the loosest bounds spare an early refusal.
+    check_algorithm(settings, settings.allocation.algorithm)
+    # The loosest bounds spare an early refusal.
     loosest = _varied(settings.allocation, lengths[-1], 0).model_copy(update={"min_products": 1})
     rows: list[dict[str, Any]] = []
     refusals = []
@@ -72,11 +74,11 @@ def _sweep(arguments: argparse.Namespace) -> None:
         for length, exposure in itertools.product(lengths, sorted(set(arguments.shares))):
             allocation = _varied(settings.allocation, length, exposure)
             try:
-                with bench.job.stage(f"length {length}, share {exposure:g}"):
-                    quotas = bench.quotas(allocation)
+                stage = bench.job.stage(f"length {length}, share {exposure:g}")
+                with stage, bench.priced(allocation) as priced:
                     point = {"list_length": length, "exposure_share": float(exposure)}
-                    point["min_resellers"] = quotas.default_floor
-                    rows.append(point | bench.trial(allocation, quotas))
+                    point["min_resellers"] = int(priced.promise.default_floors.min())
+                    rows.append(point | bench.trial(priced, allocation.algorithm))
             except InfeasibleError as error:
                 refusals.append(f"Length {length}, share {exposure:g}: {error}")
     if not rows:

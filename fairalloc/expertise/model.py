@@ -163,3 +163,33 @@ def _score(
             else:
                 for j in range(out.shape[1]):
                     out[i, j] = min(max(row[j], np.float32(0)), np.float32(1)) * scale[j]
+
+
+@vector_kernel
+def apply_link(
+    scores: np.ndarray,
+    resellers: np.ndarray,
+    starts: np.ndarray,
+    history: np.ndarray,
+    adjustments: np.ndarray,
+    sigmoid: bool,
+    scale: np.ndarray,
+) -> None:
+    """Turn the factors' `scores` for `resellers` into expertise × `scale`, in place."""
+    f = np.float32
+    for at, i in enumerate(resellers):
+        row = scores[at]
+        for k in range(starts[i], starts[i + 1]):
+            row[history[k]] += adjustments[k]
+        if not sigmoid:
+            for j in range(len(row)):
+                row[j] = min(max(row[j], f(0)), f(1)) * scale[j]
+            continue
+        for j in range(len(row)):  # an exponential that compiles to SIMD
+            x = min(max(-row[j], f(-60)), f(60))
+            power = np.floor(x * f(1.44269504) + f(0.5))
+            r = x - power * f(0.693359375) + power * f(2.12194440e-4)
+            series = f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))
+            series = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * series)))
+            two_to_power = np.int32((np.int32(power) + 127) << 23).view(np.float32)
+            row[j] = scale[j] / (f(1) + series * two_to_power)

@@ -1,153 +1,144 @@
-"""Allocate every shard in ``groupBy().applyInPandas``."""
+"""Allocate every shard under its quotas, in ``groupBy().applyInPandas``."""
 
 import functools
 import gc
-import itertools
-import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from fairalloc.allocation import algorithms
-from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
-from fairalloc.allocation.fairness import pair_failures
-from fairalloc.allocation.favourites import favourites
-from fairalloc.allocation.market.bound import log_bound
+from fairalloc.allocation.algorithms.nash_refine import find_prices, refine_with_prices
+from fairalloc.allocation.bounds import Bounds, Limits
+from fairalloc.allocation.conflicts import attainable
+from fairalloc.allocation.lists import pinned_lists, to_allocation
 from fairalloc.allocation.metrics import outside
-from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.expertise.frames import flatten
-from fairalloc.expertise.model import Profiles
-from fairalloc.pipeline.cluster import Platform
+from fairalloc.allocation.problem import Allocation, from_pairs
+from fairalloc.allocation.repair import repair
+from fairalloc.allocation.rules import pairs_from
+from fairalloc.allocation.solve import allocate as allocate_matrix
 from fairalloc.pipeline.context import Context
-from fairalloc.pipeline.price import Quotas
-from fairalloc.pipeline.task import Stock, in_order, task_limits, task_seed
-from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.pipeline.ledger import Entry, Ledger, Sheet, write_ledger
+from fairalloc.pipeline.mend import Edits, mend
+from fairalloc.pipeline.price import levelled
+from fairalloc.pipeline.promise import Promise
+from fairalloc.pipeline.task import Shard
 
-_LIST_SCHEMA = (
-    "reseller_id string, cluster_id int, product_ids array<string>, expertises array<float>, "
-    "utilities array<double>, utility double, top_utility double, favourites int"
-)
-# A shard's first row carries these too.
-_SHARD_SCHEMA = "shard int, figures array<double>, by_product array<double>"
-_FIGURES = (
-    "seconds",
-    "log_bound",
-    "gap",
-    "wrong_lengths",
-    "ef1_failure_share",
-    "eq1_failure_share",
-    "pairs_sampled",
-)
+# From last night's lists and prices, this share of the effort does.
+_USUAL_NIGHT = 0.55
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """The lists, best entry first, one cached row a reseller; and what each shard reported.
+class Lists:
+    """The active resellers' lists, which keep the promise unless the algorithm is one that doesn't.
 
-    `figures` has a row for each shard; `exposure` and `product_utility` are shards × products.
+    Attributes
+    ----------
+    ledger, edits
+        Each shard's ``lists``, and those that a further round changed.
+    exposure, floors
+        Scopes × products. A turn that found no place is not in the floors.
+    prices, own_prices
+        The best known for the platform, and for each scope.
+    notes
+        By shard: the algorithm's ``seconds`` and ``gap``, and what is outside its bounds.
     """
 
-    lists: DataFrame
-    figures: pd.DataFrame
+    promise: Promise
+    ledger: Ledger
+    edits: Edits
     exposure: np.ndarray
-    product_utility: np.ndarray
+    floors: np.ndarray
+    prices: np.ndarray
+    own_prices: np.ndarray
+    notes: dict[int, Sheet]
 
 
 def allocate(
-    job: Context, platform: Platform, quotas: Quotas, settings: AllocationSettings
-) -> Solution:
-    """Run the algorithm on each shard under its quotas."""
-    shards, stock, seed = platform.shards, platform.stock, job.seed
-    algorithms.check_size(settings.algorithm, int(shards.sizes.max()), len(quotas.prices))
-    shared = shards.resellers.sparkSession.sparkContext.broadcast((quotas.floors, quotas.ceilings))
+    job: Context, promise: Promise, prices: np.ndarray | None, quotas: Ledger | None
+) -> Lists:
+    """Run the algorithm on each shard, and place in a further round what a shard could not."""
+    shards, settings, scopes = promise.shards, promise.settings, promise.shards.scopes
+    algorithms.check_size(settings.algorithm, promise.largest_shard, promise.floors.shape[1])
+    whole = {"floors": promise.planned, "ceilings": promise.reachable} if quotas is None else {}
+    start = prices if settings.scope == "platform" else None
+    base = promise.platform.base
+    usual = base is not None and base.prices is not None and quotas is not None
 
-    def solve(group: pd.DataFrame) -> pd.DataFrame:
-        shard = int(group["shard"].iloc[0])
-        floors, ceilings = (table[shard] for table in shared.value)
-        return _allocate(group, stock.value, floors, ceilings, settings, task_seed(seed, shard))
+    def solve(number: int, shard: Shard, sheet: Sheet) -> Entry:
+        own = sheet or {name: bounds[scopes[number]] for name, bounds in whole.items()}
+        return _allocate(number, shard.only(shard.active), own, start, usual)
 
-    schema = f"{_LIST_SCHEMA}, {_SHARD_SCHEMA}"
-    lists = job.cached(shards.resellers.groupBy("slot").applyInPandas(solve, schema))
-    reports = lists.where(F.col("figures").isNotNull()).select("shard", "figures", "by_product")
     with job.stage("allocate"):
-        table = reports.toArrow().sort_by("shard")
-    figures = pd.DataFrame(table["figures"].to_pylist(), columns=_FIGURES, dtype=float)
-    by_product = flatten(table["by_product"])[1].reshape(len(table), 2, -1)
-    return Solution(lists, figures, by_product[:, 0].astype(np.int64), by_product[:, 1])
+        ledger = write_ledger(shards, solve, quotas, without=["since"])
+        job.cached(ledger.sheets)
+        totals, notes = ledger.totals()
+        edits, exposure = {}, totals["exposure"]
+        if algorithms.ALGORITHMS[settings.algorithm].keeps_bounds:
+            edits, exposure = mend(promise, ledger, exposure)
+    floors = np.clip(exposure, promise.floors, promise.planned)
+    means = totals["prices"] / totals["weight"].clip(1e-9)
+    own = np.stack([levelled(mean, promise, scope) for scope, mean in enumerate(means)])
+    # Together the shards know the prices better than a sample, unless they paid for steadiness.
+    if prices is None or (settings.streams and start is not None and not shards.brief.min_gain):
+        prices = own[0]
+    return Lists(promise, ledger, edits, exposure, floors, prices, own, notes)
 
 
 @functools.cache
 def _warm_up(algorithm: str) -> None:
     """Load or compile the algorithm's kernels, once a worker, so that its time is its own."""
     utility = np.arange(12, dtype=np.float32).reshape(4, 3)
-    settings = AllocationSettings.model_validate({"min_products": 2})
-    limits = task_limits(settings, 4, np.full(3, 2), np.full(3, 3))
-    algorithms.load(algorithm)(Problem(utility, limits))
+    allocate_matrix(utility, Bounds(2, 2, 2, 3), algorithm, effort=1)
     gc.freeze()  # Spark collects after every task, and would walk all of Numba each time
 
 
 def _allocate(
-    group: pd.DataFrame,
-    stock: Stock,
-    floors: np.ndarray,
-    ceilings: np.ndarray,
-    settings: AllocationSettings,
-    seed: int,
-) -> pd.DataFrame:
-    table, profiles = in_order(pa.Table.from_pandas(group, preserve_index=False))
-    limits = task_limits(settings, len(table), floors, ceilings)
-    problem = Problem(stock.utility(profiles), limits, seed, settings.effort, settings.time_limit)
+    number: int, shard: Shard, quotas: Sheet, prices: np.ndarray | None, usual: bool
+) -> Entry:
+    limits = shard.limits(*(quotas[name].astype(np.int64) for name in ("floors", "ceilings")))
+    allocation, found, seconds = from_pairs([], []), np.zeros(shard.products), 0.0
+    if shard.size and shard.stock.model is None:  # `check` asks only whether any lists exist
+        lists = pinned_lists(limits, shard.rules)
+        repair(None, limits, shard.rules, lists)
+        allocation = to_allocation(lists)
+    elif shard.size:
+        limits = attainable(limits, shard.rules)
+        allocation, found, seconds = _run(number, shard, limits, prices, usual)
+    exposure = np.bincount(allocation.products, minlength=shard.products)
+    lengths = np.bincount(allocation.resellers, minlength=shard.size)
+    notes = {
+        "seconds": seconds,
+        "gap": allocation.gap,
+        "wrong_lengths": outside(lengths, *limits[:2]),
+        "wrong_exposures": outside(exposure, *limits[2:]),
+    }
+    weight = shard.reach.room.astype(np.float64)
+    by_product = {"exposure": exposure, "prices": found * weight, "weight": weight}
+    pairs = pairs_from(allocation.resellers, allocation.products, shard.size)
+    return Entry(by_product, notes, {"lists": pairs})
+
+
+def _run(
+    number: int, shard: Shard, limits: Limits, prices: np.ndarray | None, usual: bool
+) -> tuple[Allocation, np.ndarray, float]:
+    """Return the algorithm's lists, the shard's prices, and the algorithm's seconds."""
+    settings, min_gain = shard.brief.settings, shard.brief.min_gain
+    problem = steady = shard.problem(limits, number, dense=not settings.streams)
+    found = np.zeros(shard.products)
+    # The platform's prices say little about a cluster that has bounds of its own.
+    if own := settings.scope == "cluster" and (min_gain or not settings.streams):
+        found = prices = find_prices(problem)
+    if min_gain:
+        effort = max(1, round(problem.effort * (_USUAL_NIGHT if usual else 1)))
+        steady = replace(
+            problem, previous=shard.pairs("previous"), min_gain=min_gain, effort=effort
+        )
     _warm_up(settings.algorithm)
     start = time.process_time()
-    allocation = algorithms.load(settings.algorithm)(problem)
-    seconds = time.process_time() - start
-    rows, utilities = _list_rows(allocation, profiles, stock)
-    for name in "reseller_id", "cluster_id", "shard":
-        rows[name] = table[name].to_numpy()
-    best = favourites(problem.utility, int(limits.max_products[0]))
-    held = problem.utility[allocation.resellers, allocation.products]
-    liked = allocation.resellers[held >= best[allocation.resellers, -1]]
-    rows["favourites"] = np.bincount(liked, minlength=len(rows)).astype(np.int32)
-    rows["top_utility"] = best.sum(axis=1, dtype=np.float64)
-    # The platform's prices say little about a cluster that has bounds of its own.
-    own = settings.scope == "cluster"
-    figures = [
-        seconds,
-        log_bound(problem, refine_with_prices(problem)[1]) if own else math.inf,
-        -1 if allocation.gap is None else allocation.gap,
-        outside(np.bincount(allocation.resellers, minlength=len(rows)), *limits[:2]),
-        *pair_failures(problem.utility, allocation, seed),
-    ]
-    by_product = [np.bincount(allocation.products, one, len(floors)) for one in (None, utilities)]
-    others = [None] * (len(rows) - 1)
-    rows["figures"] = pd.Series([np.array(figures, float), *others], dtype=object)
-    rows["by_product"] = pd.Series(
-        [np.concatenate(by_product).astype(float), *others], dtype=object
-    )
-    return rows
-
-
-def _list_rows(
-    allocation: Allocation, profiles: Profiles, stock: Stock
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return one row for each reseller's list, and the utility of each of the pairs."""
-    resellers, products, size = allocation.resellers, allocation.products, len(profiles.factors)
-    expertise = stock.model.pair_expertise(profiles, resellers, products).astype(np.float32)
-    utilities = expertise * stock.revenue[products]
-    order = np.lexsort((-utilities, resellers))
-    starts = np.searchsorted(resellers, np.arange(size + 1)).tolist()
-    columns = {
-        "product_ids": stock.product_ids[products],
-        "expertises": expertise,
-        "utilities": utilities,
-    }
-    rows = pd.DataFrame({"utility": np.bincount(resellers, utilities, size).astype(float)})
-    for name, values in columns.items():
-        ranked = values[order]
-        rows[name] = pd.Series([ranked[a:b] for a, b in itertools.pairwise(starts)], dtype=object)
-    return rows, utilities
+    if settings.streams:
+        allocation, prices = refine_with_prices(steady, prices)
+        found = found if own else prices
+    else:
+        allocation = algorithms.load(settings.algorithm)(problem)
+    return allocation, found, time.process_time() - start

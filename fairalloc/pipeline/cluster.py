@@ -1,121 +1,85 @@
-"""k-means on the expertise vectors: fitted on a sample, applied to all."""
+"""Cluster the resellers by what they sell: fitted on a sample, applied to all."""
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark import Broadcast
 from pyspark.sql import DataFrame
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
 
-from fairalloc.expertise.frames import PROFILE_SCHEMA, Learned, collect_sample, read_profiles
-from fairalloc.inputs.read import Inputs
-from fairalloc.pipeline.centres import Centres
+from fairalloc.expertise.frames import Learned, collect_sample, read_profiles
+from fairalloc.pipeline.base import Base, with_base
+from fairalloc.pipeline.centres import Centres, tastes
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.kmeans import elbow_curve, find_elbow, fresh_centres, kept_centres
+from fairalloc.pipeline.platform import Platform
 from fairalloc.pipeline.read import Logs
-from fairalloc.pipeline.shards import Shards, shard_capacity, split_into_shards
-from fairalloc.pipeline.task import Stock
-from fairalloc.settings.allocation import AllocationSettings, Clusters
+from fairalloc.pipeline.rules import stock_of, with_rules
+from fairalloc.settings.load import Settings
 
 _SAMPLE = 10_000
-_PRODUCTS = 1_024
-_DIMENSIONS = 64
-_BLOCK_CELLS = 8_000_000
-_ELBOW_CANDIDATES = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64)
-_MIN_MEAN_SIZE = 25
-
-
-@dataclass(frozen=True, eq=False)
-class Platform:
-    """Everything but the bounds and the algorithm: resellers in shards, and the products.
-
-    `elbow` has the inertia of each k that was tried.
-    """
-
-    inputs: Inputs
-    learned: Learned
-    elbow: dict[int, float]
-    shards: Shards
-    capacity: int
-    stock: "Broadcast[Stock]"
-
-    @property
-    def resellers(self) -> int:
-        """How many resellers get a list."""
-        return self.learned.resellers
+_PRODUCTS = 512
+_DIMENSIONS = 32
+_BLOCK_CELLS, _CELLS_TO_CHOOSE = 8_000_000, 40_000_000
 
 
 def cluster(
-    job: Context, logs: Logs, learned: Learned, settings: Clusters, allocation: AllocationSettings
+    job: Context, logs: Logs, learned: Learned, base: Base | None, settings: Settings
 ) -> Platform:
-    """Cluster on the products whose expertise varies most, and split the clusters into shards."""
-    products = logs.inputs.products
+    """Return the resellers, each with its cluster, its rules and its previous list."""
     with job.stage("cluster"), threadpool_limits(1):
-        centres, elbow = (None, {}) if settings.k == 1 else _fit(learned, settings, job.seed)
-        resellers = job.cached(_assigned(learned, centres))
-        capacity = shard_capacity(allocation.task_memory_mb, len(products), allocation.max_products)
-        shards = split_into_shards(resellers, capacity)
-        job.cached(shards.resellers).count()
-    for frame in resellers, learned.profiles:
-        frame.unpersist()
-    ids, revenue = products["product_id"].to_numpy(), products["revenue"].to_numpy(np.float64)
-    stock = job.spark.sparkContext.broadcast(Stock(learned.model, ids, revenue))
-    return Platform(logs.inputs, learned, elbow, shards, capacity, stock)
+        stock = stock_of(logs.inputs, learned.model, settings)
+        frame, elbow = learned.profiles, {}
+        if settings.clusters.k == 1:
+            frame = frame.withColumn("cluster_id", F.lit(0))
+        else:
+            centres, elbow = _fit(learned, base, settings)
+            frame = _assigned(frame, centres)
+        frame = with_base(with_rules(frame, logs.inputs, settings), base)
+    return Platform(settings, logs.inputs, frame, learned.resellers, stock, base, elbow)
 
 
-def _assigned(learned: Learned, centres: Centres | None) -> DataFrame:
-    shared = learned.profiles.sparkSession.sparkContext.broadcast(centres)
+def _assigned(profiles: DataFrame, centres: Centres) -> DataFrame:
+    shared = profiles.sparkSession.sparkContext.broadcast(centres)
 
     def assign(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in filter(len, batches):
-            labels = np.zeros(len(batch), np.int32)
-            if shared.value is not None:
-                labels = shared.value.nearest(read_profiles(batch))
+            labels = shared.value.nearest(read_profiles(batch))
             yield batch.append_column("cluster_id", pa.array(labels))
 
-    return learned.profiles.mapInArrow(assign, f"{PROFILE_SCHEMA}, cluster_id int")
+    return profiles.mapInArrow(assign, StructType([*profiles.schema]).add("cluster_id", "integer"))
 
 
-def find_elbow(inertia: dict[int, float]) -> int:
-    """Return the k at which the curve lies furthest below the line between its ends."""
-    ks, values = np.array(list(inertia)), np.array(list(inertia.values()))
-    return int(ks[np.argmax(np.interp(ks, ks[[0, -1]], values[[0, -1]]) - values)])
-
-
-def _fit(learned: Learned, settings: Clusters, seed: int) -> tuple[Centres, dict[int, float]]:
-    model = learned.model
-    sample = read_profiles(collect_sample(learned.profiles, _SAMPLE / learned.resellers))
-    size, products = len(sample.factors), len(model.factors)
+def _fit(
+    learned: Learned, base: Base | None, settings: Settings
+) -> tuple[Centres, dict[int, float]]:
+    model, asked, seed = learned.model, settings.clusters.k, settings.seed
+    table = collect_sample(learned.profiles, _SAMPLE / learned.resellers)
+    sample, products = read_profiles(table), len(model.factors)
+    some = np.arange(min(len(table), max(200, _CELLS_TO_CHOOSE // products)))
     sums, squares = np.zeros((2, products))
-    for rows in np.array_split(np.arange(size), 1 + size * products // _BLOCK_CELLS):
-        block = model.expertise(sample.take(rows))
+    for rows in np.array_split(some, 1 + len(some) * products // _BLOCK_CELLS):
+        block = tastes(model, sample.take(rows), np.arange(products))
         sums += block.sum(axis=0)
         squares += np.einsum("ij,ij->j", block, block)
-    columns = np.sort(np.argsort(sums**2 / size - squares, kind="stable")[:_PRODUCTS])
-    vectors = model.expertise(sample, columns=columns).astype(np.float64)
+    # The products in which tastes differ most.
+    columns = np.sort(np.argsort(sums**2 / len(some) - squares, kind="stable")[:_PRODUCTS])
+    vectors = tastes(model, sample, columns).astype(np.float64)
     mean = vectors.mean(axis=0)
     vectors -= mean
     axes = randomized_svd(vectors, min(_DIMENSIONS, *vectors.shape), n_iter=3, random_state=seed)[2]
-    points = vectors @ axes.T
-
-    def kmeans(k: int, starts: int) -> KMeans:
-        with warnings.catch_warnings():  # fewer distinct resellers than k just gives fewer clusters
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            return KMeans(min(k, size), n_init=starts, max_iter=100, random_state=seed).fit(points)
-
-    elbow = {}
-    if settings.k == "auto":
-        tried = [k for k in _ELBOW_CANDIDATES if k == 1 or k * _MIN_MEAN_SIZE <= size]
-        elbow = {k: float(kmeans(k, 1).inertia_) for k in tried}
-    fitted = kmeans(find_elbow(elbow) if settings.k == "auto" else settings.k, 3)
-    largest_first = np.argsort(-np.bincount(fitted.labels_), kind="stable")
-    centres = fitted.cluster_centers_[largest_first[: len(np.unique(fitted.labels_))]]
+    points, centres, elbow = vectors @ axes.T, None, {}
+    if base is not None and base.manifest.get("settings", {}).get("clusters") == {"k": asked}:
+        old = base.manifest.get("clusters") or {}
+        labels = base.clusters_of(table["reseller_id"].to_pylist())
+        centres = kept_centres(points, labels, old.get("k", 1), seed)
+        elbow = {point["k"]: point["inertia"] for point in old.get("elbow", [])}
+    if centres is None:
+        elbow = elbow_curve(points, seed) if asked == "auto" else {}
+        centres = fresh_centres(points, find_elbow(elbow) if asked == "auto" else asked, seed)
     directions = centres @ axes
-    return Centres(
-        model, columns, directions, directions @ mean + (centres**2).sum(axis=1) / 2
-    ), elbow
+    offsets = directions @ mean + (centres**2).sum(axis=1) / 2
+    return Centres(model, columns, directions, offsets), elbow

@@ -15,6 +15,7 @@ class Context(ExitStack):
         super().__init__()
         self.spark, self.seed, self.progress = spark, seed, Progress()
         self._staged = False
+        self._holder: ExitStack = self
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -27,6 +28,23 @@ class Context(ExitStack):
             self._staged = within
 
     def cached(self, frame: DataFrame) -> DataFrame:
-        """Cache `frame` until the job ends."""
-        self.callback(frame.unpersist)
-        return frame.persist()
+        """Cache `frame` until the job ends, unless it is cached already."""
+        if not frame.is_cached:
+            self._holder.callback(frame.persist().unpersist)
+        return frame
+
+    @contextmanager
+    def briefly(self) -> Iterator[None]:
+        """Free what the block caches when it ends."""
+        outer = self._holder
+        try:
+            with ExitStack() as self._holder:
+                yield
+        finally:
+            self._holder = outer
+
+
+def release(*frames: DataFrame) -> None:
+    """Free caches early, once a later one holds all that is needed of them."""
+    for frame in frames:
+        frame.unpersist()

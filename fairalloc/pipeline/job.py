@@ -6,12 +6,16 @@ from pyspark.sql import SparkSession
 
 from fairalloc.pipeline.allocate import allocate
 from fairalloc.pipeline.cluster import cluster
-from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.context import Context, release
+from fairalloc.pipeline.finish import finish
 from fairalloc.pipeline.learn import learn
 from fairalloc.pipeline.measure import measure
 from fairalloc.pipeline.price import price
+from fairalloc.pipeline.promise import make_promise
 from fairalloc.pipeline.publish import Publisher
+from fairalloc.pipeline.quotas import set_quotas
 from fairalloc.pipeline.read import read
+from fairalloc.pipeline.rules import check_algorithm
 from fairalloc.runs.publish import Outcome
 from fairalloc.settings.load import Settings
 
@@ -23,12 +27,15 @@ def run_job(
 
     With `force`, publish even if a guard trips. Broken bounds are never published.
     """
+    check_algorithm(settings, settings.allocation.algorithm)
     with Context(spark, settings.seed) as job:
         logs = read(job, settings, date)
         publisher = Publisher(job, settings, logs, date, force)
         model = learn(job, logs, settings)
-        platform = cluster(job, logs, model, settings.clusters, settings.allocation)
-        quotas = price(job, platform, settings.allocation)
-        solution = allocate(job, platform, quotas, settings.allocation)
-        metrics = measure(job, platform, quotas, solution)
-        return publisher.publish(platform, quotas, solution, metrics)
+        platform = cluster(job, logs, model, publisher.base, settings)
+        promise = make_promise(job, platform, settings.allocation)
+        release(model.profiles, platform.frame)
+        prices = price(job, promise)
+        lists = allocate(job, promise, prices, set_quotas(job, promise, prices))
+        solution = finish(job, lists)
+        return publisher.publish(model, solution, measure(job, solution))

@@ -7,16 +7,18 @@ from fairalloc.expertise.frames import Learned
 from fairalloc.expertise.given import read_given
 from fairalloc.expertise.learn import learn_expertise
 from fairalloc.pipeline.context import Context
-from fairalloc.pipeline.limits import feasible_limits
+from fairalloc.pipeline.limits import check_without_rules
 from fairalloc.pipeline.read import Logs
+from fairalloc.pipeline.rules import rules_in_force
 from fairalloc.settings.load import Settings
 
 
 def learn(job: Context, logs: Logs, settings: Settings) -> Learned:
     """Return the model, with a cached profile for each reseller."""
     expertise, length = settings.expertise, settings.allocation.max_products
-    if not expertise.given:  # refuse before training; the user's own scores may add resellers
-        feasible_limits(settings.allocation, logs.inputs.products, logs.resellers)
+    # Refuse before training, unless the user's own scores or the rules change who counts.
+    if not (expertise.given or rules_in_force(settings) or settings.rules.active_days):
+        check_without_rules(settings.allocation, logs.inputs.products, logs.resellers)
     # One thread, since the number of threads would change how sums round.
     with job.stage("learn expertise"), threadpool_limits(1):
         if expertise.given:

@@ -4,62 +4,52 @@ import platform as machine
 from importlib import metadata
 from typing import Any
 
-import pandas as pd
-
-from fairalloc.pipeline.allocate import Solution
-from fairalloc.pipeline.cluster import Platform
-from fairalloc.pipeline.price import Quotas
-from fairalloc.settings.load import Settings
+from fairalloc.expertise.frames import Learned
+from fairalloc.pipeline.allocate import Lists
+from fairalloc.pipeline.change import describe_base
+from fairalloc.pipeline.measure import Measures
+from fairalloc.pipeline.promise import Promise
 
 _LIBRARIES = ("fairalloc", "numba", "numpy", "pandas", "pyarrow", "scikit-learn")
 
 
-def _totals(solution: Solution, metrics: pd.DataFrame) -> dict[str, Any]:
+def _totals(measures: Measures) -> dict[str, Any]:
     """Return the platform's headline figures."""
-    row = metrics.iloc[0]
+    row = measures.table.iloc[0]
     return {
         "resellers": int(row["resellers"]),
-        "products": solution.exposure.shape[1],
-        "pairs": int(solution.exposure.sum()),
+        "products": len(measures.listed),
+        "pairs": int(measures.listed.sum()),
         **{name: float(row[name]) for name in ("revenue", "nash_welfare", "upper_bound")},
     }
 
 
-def describe_run(
-    settings: Settings,
-    platform: Platform,
-    quotas: Quotas,
-    solution: Solution,
-    metrics: pd.DataFrame,
-) -> dict[str, Any]:
+def describe_run(learned: Learned, lists: Lists, measures: Measures) -> dict[str, Any]:
     """Return the part of the manifest that is known before anything is written."""
-    allocation, clusters = settings.allocation, len(metrics) - 1
-    ceiling = allocation.max_resellers
-    if ceiling is not None and allocation.scope == "cluster":
-        ceiling *= clusters
-    spark = platform.shards.resellers.sparkSession
+    promise, platform = lists.promise, lists.promise.platform
+    settings, clusters = platform.settings, len(measures.table) - 1
+    spark = platform.frame.sparkSession
     return {
         "settings": settings.model_dump(mode="json"),
         "versions": {"python": machine.python_version(), "spark": spark.version}
         | {name: _version(name) for name in _LIBRARIES},
         "inputs": platform.inputs.counts,
-        "bounds": {
-            "min_products": allocation.min_products,
-            "max_products": allocation.max_products,
-            "min_resellers": quotas.default_floor,
-            "max_resellers": ceiling,
-        },
-        "totals": _totals(solution, metrics),
-        "model": platform.learned.description,
-        "backtest": platform.learned.backtest,
+        "bounds": stated_bounds(promise, clusters),
+        "rules": count_rules(promise),
+        "turns": (turns := _turns(lists, measures)),
+        "base": describe_base(lists, measures),
+        "totals": _totals(measures),
+        "model": learned.description,
+        "backtest": learned.backtest,
         "clusters": {
             "k": clusters,
-            "shards": len(platform.shards.sizes),
+            "shards": len(promise.notes),
             "elbow": [{"k": k, "inertia": inertia} for k, inertia in platform.elbow.items()],
         },
         "warnings": platform.inputs.warnings
-        + platform.learned.warnings
-        + _surprises(settings, quotas, metrics),
+        + learned.warnings
+        + cautions(promise)
+        + _surprises(promise, measures, turns),
     }
 
 
@@ -70,12 +60,74 @@ def _version(name: str) -> str | None:
         return None
 
 
-def _surprises(settings: Settings, quotas: Quotas, metrics: pd.DataFrame) -> list[str]:
-    sentences, clusters, asked = [], len(metrics) - 1, settings.clusters.k
-    if settings.allocation.exposure_share and quotas.default_floor == 0:
+def stated_bounds(promise: Promise, clusters: int) -> dict[str, int | None]:
+    """Return the manifest's ``bounds``. Under rules, the default floor is a range."""
+    allocation, ceiling = promise.settings, promise.settings.max_resellers
+    if ceiling is not None and allocation.scope == "cluster":
+        ceiling *= clusters
+    return {
+        "min_products": allocation.min_products,
+        "max_products": allocation.max_products,
+        "min_resellers": int(promise.default_floors.min()),
+        "highest_default_floor": int(promise.default_floors.max()),
+        "max_resellers": ceiling,
+    }
+
+
+def count_rules(promise: Promise) -> dict[str, int]:
+    """Return the manifest's ``rules``: whom and what they touch."""
+    return {
+        "idle_resellers": promise.tally("idle"),
+        "short_lists": promise.tally("short"),
+        "blocked_pairs": promise.tally("blocked"),
+        "pinned_pairs": promise.tally("pinned"),
+        "unreachable_products": int((promise.totals["room"].sum(axis=0) == 0).sum()),
+    }
+
+
+def _turns(lists: Lists, measures: Measures) -> dict[str, int] | None:
+    if (turns := lists.promise.turns) is None:
+        return None
+    return {
+        "given": int((lists.floors - lists.promise.floors).sum()),
+        "overdue": int((turns.owed(measures.counted) > 1 + 1e-6).sum()),
+    }
+
+
+def cautions(promise: Promise) -> list[str]:
+    """Return the warnings that are known once the bounds are set."""
+    sentences, allocation = [], promise.settings
+    named = promise.platform.inputs.products["min_resellers"].notna().to_numpy()
+    unpromised = (promise.default_floors == 0) & (promise.totals["room"].sum(axis=0) > 0) & ~named
+    if allocation.exposure_share and not allocation.carry_over and unpromised.any():
         sentences.append(
-            "allocation.exposure_share gives a floor of 0 with so many products for each reseller, "
-            "so it promises no exposure. Raise it, or set allocation.min_resellers."
+            f"allocation.exposure_share gives a floor of 0 to {unpromised.sum():,} products, as "
+            "they outnumber the slots open to them, so it promises them no exposure. Set "
+            "allocation.carry_over = true to give each its turns."
+        )
+    if short := promise.tally("short"):
+        sentences.append(
+            f"The rules leave {short:,} resellers fewer than allocation.min_products = "
+            f"{allocation.min_products} products. Each gets all that they allow."
+        )
+    if promise.tally("idle") == promise.platform.resellers:
+        sentences.append("No reseller is active (rules.active_days), so no exposure is promised.")
+    settings = promise.platform.settings
+    if settings.stability.min_gain and not settings.allocation.streams:
+        sentences.append(
+            f"stability.min_gain has no effect on {settings.allocation.algorithm}: only "
+            "nash_refine keeps lists steady."
+        )
+    return sentences
+
+
+def _surprises(promise: Promise, measures: Measures, turns: dict[str, int] | None) -> list[str]:
+    metrics, sentences = measures.table, []
+    clusters, asked = len(metrics) - 1, promise.platform.settings.clusters.k
+    if turns and turns["overdue"]:
+        sentences.append(
+            f"The bounds and rules left no place for the turns of {turns['overdue']:,} products "
+            "(allocation.carry_over). They stay owed, and go first on the next night."
         )
     if asked != "auto" and clusters < asked:
         sentences.append(f"clusters.k = {asked}, but the resellers form only {clusters}.")

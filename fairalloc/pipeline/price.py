@@ -1,85 +1,75 @@
-"""Give every shard its quotas, for either scope, and bound the platform's welfare."""
+"""The platform's prices, from a sample.
 
-from dataclasses import dataclass
+A random part of the platform, with its share of every bound, has nearly the platform's prices. So
+a few parts find theirs side by side. Any prices give a valid bound.
+"""
+
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+from pyspark.sql import functions as F
 
-from fairalloc.allocation.bounds import Limits
-from fairalloc.allocation.market.bound import price_of_bounds
-from fairalloc.allocation.market.quotas import Wishes, split_bounds
-from fairalloc.pipeline.cluster import Platform
+from fairalloc.allocation.algorithms.nash_refine import find_prices
+from fairalloc.allocation.conflicts import attainable
+from fairalloc.allocation.market.trade import anchored
+from fairalloc.allocation.problem import DEFAULT_EFFORT
+from fairalloc.expertise.frames import as_lists, flatten
 from fairalloc.pipeline.context import Context
-from fairalloc.pipeline.limits import UNLIMITED, default_floor, feasible_limits, limits_for
-from fairalloc.pipeline.shards import Shards
-from fairalloc.pipeline.survey import find_prices, survey
-from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.pipeline.promise import Promise
+from fairalloc.pipeline.shards import into_slots, part_of, parts_for
+from fairalloc.pipeline.task import Shard
+
+_PART = 10_000
+# The market needs only a start. For the others, the sample's prices are those of the bound.
+_PARTS_TO_START, _PARTS_TO_PROVE = 2, 4
+# A steady night trusts its sample fully if that is this share of the platform, and else in part.
+_TRUSTED = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class Quotas:
-    """The platform's `limits`, and their split as shards × products.
+def price(job: Context, promise: Promise) -> np.ndarray | None:
+    """Return each product's price, in units of log utility, unless the market needs none."""
+    shards, base, brief = promise.shards, promise.platform.base, promise.shards.brief
+    active = promise.platform.resellers - promise.tally("idle")
+    if len(shards.clusters) == 1 and brief.settings.streams and not brief.min_gain:
+        return None
+    floors, ceilings = promise.planned.sum(axis=0), promise.reachable.sum(axis=0)
+    if not active:
+        return np.zeros(len(floors))
+    room, spread = (promise.totals[name].sum(axis=0) for name in ("room", "spread"))
+    old = base.prices if base is not None and brief.min_gain else None
+    start = None if old is None else np.where(np.isnan(old), np.nanmedian(old), old)
 
-    `log_bound` bounds the sum of log utilities of the whole, unclustered problem, and
-    `shard_log_bounds` that of each shard under its quotas.
-    """
+    def find(group: pa.Table) -> pa.Table:
+        part = Shard.of(group, brief)
+        opened = part.reach.room / room.clip(1)
+        low = floors * np.where(spread > 1e-6, part.reach.spread / spread.clip(1e-6), opened)
+        high = np.where(ceilings < room, np.maximum(ceilings * opened, low), part.size)
+        limits = attainable(part.limits(low, high), part.rules)
+        problem = part.problem(limits, group["part"][0].as_py())
+        found = find_prices(replace(problem, effort=max(problem.effort, DEFAULT_EFFORT)), start)
+        return pa.table({"prices": as_lists(found[None])})
 
-    limits: Limits
-    default_floor: int
-    prices: np.ndarray
-    floors: np.ndarray
-    ceilings: np.ndarray
-    log_bound: float
-    shard_log_bounds: np.ndarray
-
-
-def price(job: Context, platform: Platform, settings: AllocationSettings) -> Quotas:
-    """Price the products for the whole platform, and split each bound by those prices."""
-    with job.stage("set quotas"):
-        return _set_quotas(platform, settings, job.seed)
-
-
-def _set_quotas(platform: Platform, settings: AllocationSettings, seed: int) -> Quotas:
-    shards, stock, products = platform.shards, platform.stock, platform.inputs.products
-    scopes = _scopes(shards, products, settings)
-    limits = limits_for(
-        settings,
-        platform.resellers,
-        np.sum([own.min_resellers for _, own in scopes], axis=0),
-        np.minimum(sum(own.max_resellers for _, own in scopes), UNLIMITED),
-    )
-    floor = sum(default_floor(settings, len(own.min_products), len(products)) for _, own in scopes)
-    prices = find_prices(shards, stock, settings, limits, platform.capacity, seed)
-    found = survey(shards.resellers, stock, settings, prices)
-    floors, ceilings = np.zeros((2, len(shards.sizes), len(products)), np.int32)
-    rng = np.random.default_rng(seed)
-    for members, own in scopes:
-        floors[members], ceilings[members] = split_bounds(
-            shards.sizes[members],
-            settings.max_products,
-            own.min_resellers,
-            own.max_resellers,
-            prices,
-            Wishes(*(table[members] for table in found.wishes)),
-            rng,
-        )
-    reachable = np.minimum(limits.max_resellers, shards.sizes.sum())
-    paid = [price_of_bounds(prices, *quotas) for quotas in zip(floors, ceilings, strict=True)]
-    log_bound = found.values.sum() - price_of_bounds(prices, limits.min_resellers, reachable)
-    return Quotas(limits, floor, prices, floors, ceilings, float(log_bound), found.values - paid)
+    with job.stage("price"):
+        parts = parts_for(active, _PART)
+        proving = not brief.settings.streams or brief.settings.scope == "cluster"
+        used = min(parts, _PARTS_TO_PROVE if proving or brief.min_gain else _PARTS_TO_START)
+        # Another sample each night, so that their errors cancel in the running mean.
+        salt = [] if old is None else [F.lit(str(promise.platform.inputs.date))]
+        sample = shards.resellers.withColumn("part", part_of(parts, *salt))
+        sample = sample.where(F.col("active")) if promise.tally("idle") else sample
+        rows = into_slots(sample.where(F.col("part") < used), "part", used).groupBy("slot")
+        table = rows.applyInArrow(find, "prices array<double>").toArrow()
+    found = np.sort(flatten(table["prices"])[1].reshape(len(table), -1), axis=0).mean(axis=0)
+    if old is not None:
+        trust = min(1.0, used / parts / _TRUSTED)
+        found = np.where(np.isnan(old), found, old + trust * (found - old))
+    return levelled(found, promise)
 
 
-def _scopes(
-    shards: Shards, products: pd.DataFrame, settings: AllocationSettings
-) -> list[tuple[np.ndarray, Limits]]:
-    """Return each set of shards that keeps bounds together, with those bounds."""
-    if settings.scope == "platform":
-        everyone = int(shards.sizes.sum())
-        return [(np.arange(len(shards.sizes)), feasible_limits(settings, products, everyone))]
-    scopes = []
-    for cluster in np.unique(shards.clusters):
-        members = np.flatnonzero(shards.clusters == cluster)
-        where = f'With allocation.scope = "cluster", in cluster {cluster}: '
-        size = int(shards.sizes[members].sum())
-        scopes.append((members, feasible_limits(settings, products, size, where)))
-    return scopes
+def levelled(prices: np.ndarray, promise: Promise, scope: int | None = None) -> np.ndarray:
+    """Give a mean of prices the level that suits the bounds of a scope, or of the platform."""
+    limits, room = promise.limits(scope), promise.totals["room"]
+    capped = limits.max_resellers < (room.sum(axis=0) if scope is None else room[scope])
+    prices = anchored(prices, limits.clipped())
+    return np.where(capped, prices, prices.clip(0))

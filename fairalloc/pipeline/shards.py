@@ -1,4 +1,4 @@
-"""Split clusters into shards that fit a task's memory, and lay them out for Spark."""
+"""Split the resellers into shards that fit a task's memory, and lay them out for Spark."""
 
 import math
 from dataclasses import dataclass
@@ -7,28 +7,46 @@ import numpy as np
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.task import Brief
+from fairalloc.settings.allocation import AllocationSettings
+
+#: The cluster of a shard that holds resellers of any.
+MIXED = -1
 # However few the products, a task holds its resellers' rows and lists too.
 _MAX_RESELLERS = 30_000
 _MAX_ENTRIES = 2_000_000
+# A stream holds only those. Its prices settle quickly if a shard has many copies of each product.
+_ROW_BYTES, _ENTRY_BYTES = 2_500, 150
+_COPIES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Shards:
-    """Resellers with a ``shard``, numbered from the largest down, and a ``slot`` to group by.
+    """Cached resellers with a ``shard``, the largest first, and a ``slot`` to group by.
 
-    Each shard has a partition to itself, so the largest start first and no task gets two.
-    `clusters` and `sizes` have one entry a shard.
+    Each shard has a partition to itself, so no task gets two. `clusters` has one entry a shard.
     """
 
     resellers: DataFrame
     clusters: np.ndarray
-    sizes: np.ndarray
+    brief: Brief
+
+    @property
+    def scopes(self) -> np.ndarray:
+        """For each shard, the number of the set of shards that keeps bounds together."""
+        if self.brief.settings.scope == "platform":
+            return np.zeros(len(self.clusters), np.int64)
+        return np.unique(self.clusters, return_inverse=True)[1]
 
 
-def shard_capacity(task_memory_mb: int, products: int, list_length: int) -> int:
-    """Return how many resellers' float32 utilities fit into a task's budget."""
-    fitting = task_memory_mb * 2**20 // (4 * products)
-    return max(1, min(fitting, _MAX_RESELLERS, _MAX_ENTRIES // list_length))
+def shard_capacity(settings: AllocationSettings, products: int) -> int:
+    """Return how many resellers a task takes. It never depends on the number of cores."""
+    memory, length = settings.task_memory_mb * 2**20, settings.max_products
+    if not settings.streams:
+        return max(1, min(memory // (4 * products), _MAX_RESELLERS, _MAX_ENTRIES // length))
+    enough = max(_MAX_RESELLERS, _COPIES * products // length)
+    return max(1, min(memory // (_ROW_BYTES + _ENTRY_BYTES * length), enough))
 
 
 def parts_for(resellers: int, capacity: int) -> int:
@@ -38,9 +56,9 @@ def parts_for(resellers: int, capacity: int) -> int:
     return math.ceil(resellers / max(capacity - 4 * math.sqrt(capacity), capacity / 4))
 
 
-def part_of(parts: Column | int) -> Column:
+def part_of(parts: Column | int, *salt: Column) -> Column:
     """Return a number below `parts` for each reseller, independent of the samples drawn by key."""
-    return F.pmod(F.xxhash64("key"), parts).cast("int")
+    return F.pmod(F.xxhash64("key", *salt), parts).cast("int")
 
 
 def into_slots(frame: DataFrame, number: str, count: int) -> DataFrame:
@@ -49,22 +67,24 @@ def into_slots(frame: DataFrame, number: str, count: int) -> DataFrame:
     return frame.withColumn("slot", slot).repartition(count, "slot")
 
 
-def split_into_shards(resellers: DataFrame, capacity: int) -> Shards:
-    """Shard `resellers`, which has a ``cluster_id`` and should be cached."""
-    counts = dict(map(tuple, resellers.groupBy("cluster_id").count().collect()))
-    parts = [parts_for(counts.get(number, 0), capacity) for number in range(max(counts) + 1)]
-    first, cluster = np.cumsum([0, *parts]), F.col("cluster_id")
-    pieces = resellers.withColumn(
-        "shard", _lookup(first.tolist(), cluster) + part_of(_lookup(parts, cluster))
-    )
-    sizes = np.zeros(first[-1], np.int64)
-    for piece, count in pieces.groupBy("shard").count().collect():
-        sizes[piece] = count
-    order = np.argsort(-sizes, kind="stable")
-    numbered = pieces.withColumn("shard", _lookup(np.argsort(order).tolist(), F.col("shard")))
-    order = order[: np.count_nonzero(sizes)]
-    clusters = np.repeat(np.arange(len(parts)), parts)[order]
-    return Shards(into_slots(numbered, "shard", len(order)), clusters, sizes[order])
+def split_into_shards(job: Context, resellers: DataFrame, count: int, brief: Brief) -> Shards:
+    """Shard `count` resellers: at random for the market, and else within their ``cluster_id``."""
+    settings = brief.settings
+    capacity = shard_capacity(settings, len(brief.stock.value.revenue))
+    if settings.streams and settings.scope == "platform":
+        clusters = np.full(parts_for(count, capacity), MIXED)
+        shard = part_of(len(clusters))
+    else:
+        resellers, cluster = job.cached(resellers), F.col("cluster_id")
+        counts = dict(map(tuple, resellers.groupBy(cluster).count().collect()))
+        sizes = np.array([counts.get(number, 0) for number in range(max(counts) + 1)])
+        parts = np.array([size and parts_for(size, capacity) for size in sizes])
+        order = np.argsort(-sizes / parts.clip(1), kind="stable")
+        first = (np.cumsum(parts[order]) - parts[order])[np.argsort(order)]
+        clusters = np.repeat(order, parts[order])
+        shard = _lookup(first.tolist(), cluster) + part_of(_lookup(parts.tolist(), cluster))
+    laid_out = into_slots(resellers.withColumn("shard", shard), "shard", len(clusters))
+    return Shards(job.cached(laid_out), clusters, brief)
 
 
 def _lookup(values: list[int], position: Column) -> Column:
@@ -73,6 +93,8 @@ def _lookup(values: list[int], position: Column) -> Column:
 
 def _slots(spark: SparkSession, count: int) -> list[int]:
     """Return, for each of `count` partitions, a number that Spark hashes to it."""
+    if count == 1:
+        return [0]
     numbers = spark.range(0, 40 * count, 1, 1).select(F.col("id").cast("int"))
     table = numbers.select("id", F.pmod(F.hash("id"), count).alias("partition")).toArrow()
     return (

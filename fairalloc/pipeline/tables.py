@@ -3,27 +3,29 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairalloc.expertise.frames import as_lists
-from fairalloc.pipeline.allocate import Solution
-from fairalloc.pipeline.cluster import Platform
+from fairalloc.pipeline.allocate import Lists
+from fairalloc.pipeline.finish import Solution
 from fairalloc.pipeline.limits import UNLIMITED
-from fairalloc.pipeline.price import Quotas
+from fairalloc.pipeline.measure import Measures
+from fairalloc.pipeline.rules import match_columns
 from fairalloc.runs.publish import Draft
 
+# What a shard's rows hold beside the model and the rules.
+_WORKING = {"reseller_id", "key", "cluster_id", "shard", "slot", "active"}
+_WORKING |= {"previous", "since", "previous_cluster"}
 _RESELLERS_PER_FILE = 140_000
 # Small row groups let a reader fetch one reseller without the rest.
 _ROW_GROUP_BYTES = 1 << 20
 
 
-def write_tables(
-    draft: Draft, platform: Platform, quotas: Quotas, solution: Solution, metrics: pd.DataFrame
-) -> None:
+def write_tables(draft: Draft, solution: Solution, measures: Measures) -> None:
     """Write the tables with a row for each reseller from the executors, the others from here."""
+    shards, platform = solution.lists.promise.shards, solution.lists.promise.platform
     files = math.ceil(platform.resellers / _RESELLERS_PER_FILE)
 
     def by_reseller(frame: DataFrame, *columns: str) -> DataFrame:
@@ -36,9 +38,8 @@ def write_tables(
             "maxRecordsPerFile", 0
         ).parquet(draft.uri(name))
 
-    lists = by_reseller(
-        solution.lists, "cluster_id", "product_ids", "expertises", "utilities", "favourites"
-    )
+    arrays = "product_ids", "expertises", "utilities", "favourites", "pins", "since"
+    lists = by_reseller(solution.rows, "cluster_id", *arrays)
     entries = lists.select("*", F.posexplode("product_ids").alias("place", "product_id"))
     write(
         "allocations",
@@ -49,26 +50,38 @@ def write_tables(
             "cluster_id",
             F.get("expertises", "place").cast("double").alias("expertise"),
             F.get("utilities", "place").alias("utility"),
-            (F.col("place") < F.col("favourites")).alias("favourite"),
+            F.get("favourites", "place").alias("favourite"),
+            F.get("pins", "place").alias("pinned"),
+            F.date_from_unix_date(F.get("since", "place")).alias("since"),
         ),
     )
-    resellers = solution.lists.withColumn("products", F.size("expertises"))
-    write("resellers", by_reseller(resellers, "cluster_id", "products", "utility", "top_utility"))
-    model = by_reseller(platform.shards.resellers, "factors", "history", "adjustments")
-    write("model/resellers", model)
-    products = _products(platform, quotas, solution, metrics["nash_welfare"].iloc[0])
-    factors = as_lists(platform.learned.model.factors)
+    resellers = solution.rows.withColumn("products", F.size("pins"))
+    columns = "cluster_id", "products", "utility", "top_utility", "active"
+    write("resellers", by_reseller(resellers, *columns))
+    stored = [name for name in shards.resellers.columns if name not in _WORKING]
+    write("model/resellers", by_reseller(shards.resellers, *stored))
+    products, model = _products(solution.lists, measures), platform.stock.value.model
+    assert model is not None
+    factors = as_lists(model.factors)
     draft.write_table("products", products)
     draft.write_table(
         "model/products", products.select(["product_id"]).append_column("factors", factors)
     )
-    draft.write_table("metrics", pa.Table.from_pandas(metrics, preserve_index=False))
+    draft.write_table("metrics", pa.Table.from_pandas(measures.table, preserve_index=False))
 
 
-def _products(platform: Platform, quotas: Quotas, solution: Solution, welfare: float) -> pa.Table:
-    products, (floors, ceilings) = platform.inputs.products, quotas.limits[2:]
-    prices = np.where(np.abs(quotas.prices) < 1e-12, 0, quotas.prices)
-    capped = ceilings < platform.resellers
+def _products(lists: Lists, measures: Measures) -> pa.Table:
+    platform, turns = lists.promise.platform, lists.promise.turns
+    products, welfare = platform.inputs.products, measures.table["nash_welfare"].iloc[0]
+    floors, ceilings = lists.floors.sum(axis=0), lists.promise.limits().max_resellers
+    prices = np.where(np.abs(lists.prices) < 1e-12, 0, lists.prices)
+    capped, optional = ceilings < platform.resellers, {}
+    if names := match_columns(platform.settings):
+        cells = products[names].to_numpy(object).tolist()
+        optional["match"] = pa.array(cells, pa.list_(pa.string()), from_pandas=True)
+    if turns is not None:
+        optional["unrounded_floor"], optional["owed_before"] = turns[:2]
+        optional["owed"] = turns.owed(measures.counted)
     return pa.table(
         {
             **{
@@ -78,10 +91,12 @@ def _products(platform: Platform, quotas: Quotas, solution: Solution, welfare: f
             "revenue": products["revenue"].to_numpy(np.float64),
             "min_resellers": floors,
             "max_resellers": pa.array(ceilings, mask=ceilings >= UNLIMITED),
-            "resellers": solution.exposure.sum(axis=0),
-            "utility": solution.product_utility.sum(axis=0),
+            "resellers": measures.listed,
+            "active_resellers": measures.counted,
+            "utility": measures.utility,
             "price": np.maximum(prices, 0),
             "welfare_cost": -welfare * np.expm1(-np.maximum(prices, 0) / platform.resellers),
             "ceiling_price": np.maximum(-prices, 0) * capped,
+            **optional,
         }
     )

@@ -9,7 +9,7 @@ from fairalloc.settings.output import Guards
 from fairalloc.settings.secrets import redact_settings
 
 # Changing these moves expected revenue by design: exposure_share alone can halve it.
-_REVENUE_SECTIONS = ("allocation", "expertise", "clusters")
+_REVENUE_SECTIONS = ("allocation", "expertise", "clusters", "rules")
 
 
 def check_input(
@@ -85,6 +85,22 @@ def check_totals(
                 f"{previous['run_id']} to {now:{style}} (guards.{setting} = {limit:g})."
             )
     return sentences
+
+
+def check_change(
+    guards: Guards,
+    change: Mapping[str, Any] | None,
+    date: datetime.date,
+    previous: Mapping[str, Any] | None,
+) -> list[str]:
+    """Return a sentence if the manifest's `change` rewrites too much of the current run."""
+    limit, share = guards.max_changed_share, change and change["changed_share"]
+    if limit is None or not share or share <= limit or not previous or str(date) < previous["date"]:
+        return []
+    return [
+        f"{share:.1%} of the list entries would be new since run {previous['run_id']} "
+        f"(guards.max_changed_share = {limit:g})."
+    ]
 
 
 def _revenue_settings_changed(settings: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:

@@ -91,6 +91,17 @@ def newest_ready(storage: Storage) -> Entry | None:
     return next((entry for entry in entries if entry.state is State.READY), None)
 
 
+def base_of(storage: Storage, date: datetime.date) -> Entry | None:
+    """Return the run that one for `date` builds on, which may turn out to be damaged.
+
+    It is the newest of an earlier date that was finished and not withdrawn, so every attempt for
+    a date has the same.
+    """
+    entries = (inspect(storage, name) for name in run_ids(storage) if order(name)[0] < str(date))
+    finished = (entry for entry in entries if entry.state is not State.UNFINISHED)
+    return next((entry for entry in finished if layout.WITHDRAWN not in entry.files), None)
+
+
 def current_id(storage: Storage) -> str | None:
     """Return the id that the pointer names, or None if it is missing or corrupt."""
     try:

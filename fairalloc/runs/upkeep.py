@@ -1,5 +1,6 @@
 """Go back to an earlier run, and remove old ones."""
 
+import datetime
 import time
 from collections.abc import Iterator
 
@@ -58,6 +59,8 @@ def prune(
 ) -> Iterator[Entry]:
     """Remove old runs, yielding each one. The current run and those being written stay.
 
+    So does the base of the current run, from which a retry of its date would start.
+
     Parameters
     ----------
     keep
@@ -68,7 +71,15 @@ def prune(
     dry_run
         Only yield them.
     """
-    ready = 0
+    ready, newest = 0, history.newest_ready(storage)
+    date = newest and datetime.date.fromisoformat(history.order(newest.run_id)[0])
+    base = date and history.base_of(storage, date)
+    # Only these two settings make the lists depend on the base.
+    settings = (newest and newest.manifest and newest.manifest.get("settings")) or {}
+    builds = settings.get("stability", {}).get("min_gain") or settings.get("allocation", {}).get(
+        "carry_over"
+    )
+    needed = base.run_id if base and builds else None
     for run_id in history.run_ids(storage):
         with storage.exclusive():
             entry = history.inspect(storage, run_id)
@@ -78,7 +89,7 @@ def prune(
                 not expired
                 or entry.state is State.NEWER_FORMAT
                 or _being_written(entry, abandoned_hours)
-                or run_id == history.current_id(storage)
+                or run_id in (history.current_id(storage), needed)
             ):
                 continue
             if not dry_run:

@@ -31,7 +31,7 @@ def verify_run(run: Run, checksums: bool = True) -> list[str]:
         False skips them, for a caller that has just computed them from the files.
     """
     with plain_errors(run.source):
-        if checksums and (faults := _check_files(run)):
+        if checksums and (faults := check_files(run)):
             return faults
         audit = _Audit(run)
         try:
@@ -59,7 +59,8 @@ def checksum(source: Storage, path: str) -> str:
     return digest.hexdigest()
 
 
-def _check_files(run: Run) -> list[str]:
+def check_files(run: Run) -> list[str]:
+    """Return a sentence for each file that is not what the manifest says."""
     faults = []
     for name, entry in run.manifest["files"].items():
         try:

@@ -1,4 +1,4 @@
-"""The ``[clusters]`` and ``[allocation]`` sections."""
+"""The ``[clusters]``, ``[allocation]`` and ``[stability]`` sections."""
 
 from typing import Any, Literal
 
@@ -40,6 +40,7 @@ class AllocationSettings(Section):
     effort: int = Field(DEFAULT_EFFORT, ge=1, le=10_000)
     time_limit: float = Field(DEFAULT_TIME_LIMIT, gt=0)
     task_memory_mb: int = Field(512, ge=1)
+    carry_over: bool = False
 
     _known_algorithm = field_validator("algorithm")(check_name)
 
@@ -57,4 +58,17 @@ class AllocationSettings(Section):
             values.setdefault("exposure_share", _EXPOSURE_SHARE)
         elif values.get("exposure_share") is not None:
             raise ValueError("exposure_share and min_resellers both set the floor: keep one")
+        if values.get("carry_over") is True and values.get("scope") == "cluster":
+            raise ValueError('carry_over is a promise for the platform: set scope = "platform"')
         return values
+
+    @property
+    def streams(self) -> bool:
+        """Whether the algorithm is the market, which scores utilities as it goes."""
+        return self.algorithm == DEFAULT_ALGORITHM
+
+
+class Stability(Section):
+    """How much of a list's worth replacing an entry must gain."""
+
+    min_gain: float = Field(0.0, ge=0, allow_inf_nan=False)

@@ -10,7 +10,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, Field, ValidationError, field_validator
 
 from fairalloc.errors import InputError
-from fairalloc.settings.allocation import AllocationSettings, Clusters
+from fairalloc.settings.allocation import AllocationSettings, Clusters, Stability
 from fairalloc.settings.expertise import Expertise
 from fairalloc.settings.inputs import InputSettings
 from fairalloc.settings.output import Guards, Output
@@ -32,6 +32,7 @@ class Settings(InputSettings):
     expertise: Expertise = Expertise.model_validate({})
     clusters: Clusters = Clusters()
     allocation: AllocationSettings = AllocationSettings.model_validate({})
+    stability: Stability = Stability()
     output: Output
     guards: Guards = Guards()
     spark: dict[str, str] = Field(default_factory=dict)

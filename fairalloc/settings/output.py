@@ -29,6 +29,8 @@ class Guards(Section):
         The share of input rows that could not be read.
     max_reseller_fall, max_product_fall, max_revenue_fall
         The fall against the current run, as a share of that run's figure.
+    max_changed_share
+        The share of the entries that the lists being served don't have.
     """
 
     max_stale_days: _Days = 3
@@ -36,3 +38,4 @@ class Guards(Section):
     max_reseller_fall: _Share = 0.2
     max_product_fall: _Share = 0.2
     max_revenue_fall: _Share = 0.3
+    max_changed_share: _Share = None

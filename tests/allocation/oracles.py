@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
-from fairalloc import Bounds
+from fairalloc import Bounds, Rules
 
 
 def arrays(bounds, shape):
@@ -33,6 +33,45 @@ def feasible_by_flow(bounds, shape):
     capacity[m : m + n, sink], capacity[m : m + n, demand] = r2 - r1, r1
     capacity[supply, sink], capacity[sink, source] = r1.sum(), m * n
     return maximum_flow(csr_array(capacity), supply, demand).flow_value == l1.sum() + r1.sum()
+
+
+def keeps_rules(chosen, rules):
+    """Whether each of the stacked 0/1 matrices keeps `rules`, which has every part."""
+    kept = ~(chosen.astype(bool) & ~rules.allowed).any(axis=(-2, -1))
+    kept &= chosen[..., rules.pinned[0], rules.pinned[1]].all(axis=-1)
+    for category in set(rules.categories.tolist()) - {-1}:
+        alike = chosen[..., rules.categories == category].sum(axis=-1)
+        kept &= (alike <= rules.max_per_category).all(axis=-1)
+    return kept
+
+
+def feasible_with_rules(bounds, rules):
+    """Whether a circulation through resellers, their categories and products meets the bounds."""
+    (m, n), (l1, l2, r1, r2) = rules.allowed.shape, arrays(bounds, rules.allowed.shape)
+    pins = set(zip(*(side.tolist() for side in rules.pinned), strict=True))
+    arcs = [("sink", "source", 0, m * n)]
+    arcs += [(("product", j), "sink", r1[j], r2[j]) for j in range(n)]
+    for i in range(m):
+        arcs.append(("source", i, l1[i], l2[i]))
+        for c in set(rules.categories.tolist()):
+            arcs.append((i, (i, c), 0, n if c < 0 else rules.max_per_category))
+        for j, c in enumerate(rules.categories.tolist()):
+            arcs.append(((i, c), ("product", j), int((i, j) in pins), int(rules.allowed[i, j])))
+    if any(low > high for *_, low, high in arcs):
+        return False
+    number, edges = {"supply": 0, "demand": 1}, []
+    for *ends, low, high in arcs:
+        tail, head = (number.setdefault(end, len(number)) for end in ends)
+        edges += [(high - low, tail, head), (low, 0, head), (low, tail, 1)]
+    capacity, *ends = np.array(edges, np.int32).T
+    graph = csr_array((capacity, tuple(ends)), shape=(len(number),) * 2)
+    return maximum_flow(graph, 0, 1).flow_value == sum(arc[2] for arc in arcs)
+
+
+def random_rules(rng, shape):
+    allowed = rng.random(shape) < rng.choice([0.6, 0.85, 1])
+    pinned = np.nonzero((rng.random(shape) < rng.choice([0, 0.4 / shape[1]])) & allowed)
+    return Rules(allowed, pinned, rng.integers(-1, 3, shape[1]), int(rng.integers(1, 4)))
 
 
 def as_matrix(result, shape):

@@ -11,6 +11,7 @@ from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
 from fairalloc.allocation.bounds import expand
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.problem import Problem
+from fairalloc.allocation.rules import no_rules
 from tests.allocation import oracles
 
 
@@ -89,7 +90,9 @@ def test_the_bound_is_never_below_the_optimum_at_any_scale_or_price():
             utility *= 10.0 ** rng.integers(-40, 40, utility.shape)
         best = max(oracles.welfare(utility, chosen) for chosen in every)
         assert upper_bound(utility, bounds) >= best
-        problem = Problem(utility, expand(bounds, *utility.shape).clipped())
+        problem = Problem(
+            utility, expand(bounds, *utility.shape).clipped(), no_rules(*utility.shape)
+        )
         prices = rng.normal(0, 2, utility.shape[1])
         assert np.exp(log_bound(problem, prices) / len(utility)) >= best
 
@@ -126,7 +129,7 @@ def test_a_price_is_what_more_exposure_costs():
     for extra in 0, 20:
         floors[weakest] += extra
         result, found = refine_with_prices(
-            Problem(utility, expand(Bounds(5, 5, floors), 600, 30).clipped())
+            Problem(utility, expand(Bounds(5, 5, floors), 600, 30).clipped(), no_rules(600, 30))
         )
         logs.append(oracles.score(utility, oracles.as_matrix(result, utility.shape))[1])
         prices.append(found[weakest])

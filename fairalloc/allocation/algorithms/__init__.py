@@ -1,6 +1,6 @@
 """The algorithms by name. Each is the function of that name in the module of that name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib import import_module
@@ -11,18 +11,19 @@ from fairalloc.errors import InputError
 
 @dataclass(frozen=True)
 class Traits:
-    """Whether an algorithm always keeps all four bounds, and the most pairs that it takes."""
+    """Whether an algorithm always keeps the four bounds and the rules, and its most pairs."""
 
     keeps_bounds: bool = True
+    keeps_rules: bool = False
     max_pairs: int | None = None
 
 
 ALGORITHMS = {
-    "nash_refine": Traits(),
-    "seal": Traits(),
-    "greedy_nash": Traits(),
-    "nash_max": Traits(max_pairs=100_000),
-    "rev_max": Traits(max_pairs=20_000_000),
+    "nash_refine": Traits(keeps_rules=True),
+    "seal": Traits(keeps_rules=True),
+    "greedy_nash": Traits(keeps_rules=True),
+    "nash_max": Traits(keeps_rules=True, max_pairs=100_000),
+    "rev_max": Traits(keeps_rules=True, max_pairs=20_000_000),
     "greedy_revenue": Traits(),
     "foeir": Traits(max_pairs=20_000_000),
     "fair_rec": Traits(keeps_bounds=False),
@@ -50,6 +51,21 @@ def check_size(name: str, resellers: int, products: int) -> None:
             f"{name} takes at most {limit:,} pairs at once, but {resellers:,} resellers × "
             f"{products:,} products are {resellers * products:,}. Use nash_refine, or solve "
             "fewer resellers at once (in the job, raise clusters.k)."
+        )
+
+
+def check_takes(name: str, rules: Sequence[str], steady: bool) -> None:
+    """Raise `InputError` unless the algorithm keeps these kinds of `rules`, and `steady` lists."""
+    if rules and not ALGORITHMS[check_name(name)].keeps_rules:
+        able = ", ".join(other for other, traits in ALGORITHMS.items() if traits.keeps_rules)
+        raise InputError(
+            f"{name} is a baseline, which can't keep rules ({', '.join(rules)}). Remove the "
+            f"rules, or choose one of: {able}."
+        )
+    if steady and name != DEFAULT_ALGORITHM:
+        raise InputError(
+            f"{name} can't keep lists steady. Choose {DEFAULT_ALGORITHM}, or leave out the "
+            "previous lists and min_gain."
         )
 
 

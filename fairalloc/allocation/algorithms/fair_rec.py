@@ -4,27 +4,32 @@ import numpy as np
 
 from fairalloc.allocation.bounds import Limits
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, empty_lists, to_allocation
+from fairalloc.allocation.lists import Lists, starting_lists, to_allocation
 from fairalloc.allocation.picking import Shelves, pick, stock_shelves, take_turns
 from fairalloc.allocation.problem import Allocation, Problem
+from fairalloc.allocation.rules import Rulebook
 
 
 def fair_rec(problem: Problem) -> Allocation:
     """Deal out the floors' copies in turns, then fill each list with its favourites."""
     utility, limits = problem.utility, problem.limits
-    lists = empty_lists(problem)
+    lists = starting_lists(problem)
     copies = limits._replace(max_resellers=limits.min_resellers)
-    _deal(utility, copies, lists, stock_shelves(utility, copies, lists))
+    _deal(utility, copies, problem.rules, lists, stock_shelves(utility, copies, lists))
     nothing = np.zeros_like(limits.min_resellers)
     free = limits._replace(min_resellers=nothing, max_resellers=nothing + len(utility))
     turns = np.repeat(np.arange(len(utility)), limits.max_products - lists.length)
-    take_turns(utility, free, lists, turns)
+    take_turns(problem, free, lists, turns)
     return to_allocation(lists)
 
 
 @kernel
-def _deal(utility: np.ndarray, limits: Limits, lists: Lists, shelves: Shelves) -> None:
+def _deal(
+    utility: np.ndarray, limits: Limits, rules: Rulebook, lists: Lists, shelves: Shelves
+) -> None:
     for position in range(limits.max_products.max()):
         for i in range(len(utility)):
-            if position < limits.max_products[i] and not pick(utility, limits, lists, shelves, i):
+            if position < limits.max_products[i] and not pick(
+                utility, limits, rules, lists, shelves, i
+            ):
                 return

@@ -3,7 +3,9 @@
 import numpy as np
 from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
+from fairalloc.allocation.bounds import Limits
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
+from fairalloc.allocation.rules import as_masks
 
 _BLOCK_CELLS = 2**20
 
@@ -12,6 +14,9 @@ def best_revenue(
     problem: Problem, groups: np.ndarray | None = None, targets: np.ndarray | None = None
 ) -> Allocation:
     """Solve source → resellers → products → sink, with one unit of flow for each pair.
+
+    Under a cap, a reseller's flow passes through a node for each category. Pins are taken out of
+    the bounds beforehand.
 
     The solver takes whole costs, so utilities are rounded to the finest grid that can't overflow
     it: a billionth of the largest or finer, for up to 20,000 resellers and products.
@@ -22,11 +27,19 @@ def best_revenue(
         A group for each product, and a total exposure for each group. Coming as near as possible
         to the targets then goes before revenue.
     """
-    utility, limits = problem.utility, problem.limits
+    utility, rules = problem.utility, problem.rules
     resellers, products = utility.shape
+    pins = rules.pinned.resellers, rules.pinned.products
+    held = np.bincount(pins[0], minlength=resellers), np.bincount(pins[1], minlength=products)
+    limits = Limits(*((bound - held[k // 2]).clip(0) for k, bound in enumerate(problem.limits)))
+    crowded = np.flatnonzero(np.bincount(rules.categories + 1)[1:] > rules.cap)
+    gate = np.where(
+        np.isin(rules.categories, crowded), np.searchsorted(crowded, rules.categories), -1
+    )
     source, sink = resellers + products, resellers + products + 1
     priority = 1 if groups is None else min(resellers, products) + 2
-    grid = min(2**44, max(2**16, 2**59 // (sink + 3) ** 2 // priority))
+    gates = sink + 3 + np.arange(resellers * len(crowded)).reshape(resellers, len(crowded))
+    grid = min(2**44, max(2**16, 2**59 // (sink + 3 + gates.size) ** 2 // priority))
     flow = SimpleMinCostFlow()
 
     def connect(*columns: np.ndarray | int) -> None:
@@ -37,7 +50,13 @@ def best_revenue(
     largest, step = float(utility.max()) or 1.0, max(1, _BLOCK_CELLS // products)
     for start in range(0, resellers, step):
         costs = np.rint(utility[start : start + step].astype(np.float64) / largest * -grid)
-        connect(rows[start : start + step, None], columns, 1, costs.astype(np.int64))
+        some = rows[start : start + step]
+        opened, pinned = as_masks(rules, some)
+        tails = np.column_stack([gates[some], some])[:, gate]
+        connect(tails, columns, (opened & ~pinned).astype(np.int64), costs.astype(np.int64))
+    room = np.full((resellers, len(crowded) + 1), rules.cap)
+    np.subtract.at(room, (pins[0], gate[pins[1]]), 1)
+    connect(rows[:, None], gates, room[:, :-1], 0)
     # The minimums are supplies and demands; the arcs carry only what lies above them.
     connect(source, rows, limits.max_products - limits.min_products, 0)
     outlets = np.full(products, sink) if groups is None else sink + 1 + groups
@@ -54,4 +73,4 @@ def best_revenue(
     if (status := flow.solve()) != flow.OPTIMAL:
         raise RuntimeError(f"the min-cost flow of a feasible problem ended with {status}")
     used = np.flatnonzero(flow.flows(np.arange(utility.size, dtype=np.int32)))
-    return from_pairs(*np.divmod(used, products))
+    return from_pairs(*np.hstack([np.divmod(used, products), pins]))

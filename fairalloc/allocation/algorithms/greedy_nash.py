@@ -4,35 +4,40 @@ import heapq
 
 import numpy as np
 
+from fairalloc.allocation.algorithms.replacement import replace_greedily
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, add, empty_lists, holds, to_allocation
+from fairalloc.allocation.lists import Lists, add, may_take, starting_lists, to_allocation
 from fairalloc.allocation.picking import take_turns
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.repair import repair, replace_greedily
+from fairalloc.allocation.repair import repair
+from fairalloc.allocation.rules import NOTHING, Rulebook
 
 _TILE = 32
 
 
 def greedy_nash(problem: Problem) -> Allocation:
     """Give everyone a favourite, hand out the floors, fill the lists, then hand out the rest."""
-    utility, limits = problem.utility, problem.limits
-    lists = empty_lists(problem)
-    take_turns(utility, limits, lists, np.flatnonzero(limits.max_products > 0))
-    hand_out(utility, lists, limits.min_products, limits.min_resellers)
+    utility, limits, rules = problem.utility, problem.limits, problem.rules
+    lists = starting_lists(problem)
+    take_turns(problem, limits, lists, np.flatnonzero(limits.max_products > lists.length))
+    hand_out(utility, rules, lists, limits.min_products, limits.min_resellers)
     missing = np.maximum(limits.min_products - lists.length, 0)
     # Products still below their floor get no precedence here: replacement sees to them.
     no_floors = limits._replace(min_resellers=np.zeros_like(limits.min_resellers))
-    take_turns(utility, no_floors, lists, np.repeat(np.arange(len(missing)), missing))
-    replace_greedily(utility, limits, lists)
+    take_turns(problem, no_floors, lists, np.repeat(np.arange(len(missing)), missing))
+    replace_greedily(utility, limits, rules, lists)
     # Only floors that need more slots than the shortest lists have are still open.
-    hand_out(utility, lists, limits.max_products, limits.min_resellers)
-    hand_out(utility, lists, limits.max_products, limits.max_resellers)
-    repair(utility, limits, lists)
+    hand_out(utility, rules, lists, limits.max_products, limits.min_resellers)
+    hand_out(utility, rules, lists, limits.max_products, limits.max_resellers)
+    replace_greedily(utility, limits, rules, lists)
+    repair(utility, limits, rules, lists)
     return to_allocation(lists)
 
 
 @kernel
-def hand_out(utility: np.ndarray, lists: Lists, lengths: np.ndarray, copies: np.ndarray) -> None:
+def hand_out(
+    utility: np.ndarray, rules: Rulebook, lists: Lists, lengths: np.ndarray, copies: np.ndarray
+) -> None:
     """Bring each product in turn up to `copies`, among the lists shorter than `lengths`.
 
     One copy changes no other reseller's gain, so a product's takers are chosen in one scan.
@@ -59,7 +64,8 @@ def hand_out(utility: np.ndarray, lists: Lists, lengths: np.ndarray, copies: np.
                     bid = (0, value / lists.total[i], -i)
                 else:
                     bid = (int(value > 0), value, -i)
-                if bid > best[0] and lists.length[i] < lengths[i] and not holds(lists, i, j):
+                wins = bid > best[0] and lists.length[i] < lengths[i]
+                if wins and may_take(rules, lists, i, j, NOTHING):
                     heapq.heapreplace(best, bid)
             for standing, _, negated in best:
                 if standing >= 0:

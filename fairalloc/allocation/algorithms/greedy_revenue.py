@@ -4,9 +4,10 @@ import heapq
 
 import numpy as np
 
+from fairalloc.allocation.algorithms.replacement import replace_greedily
 from fairalloc.allocation.bounds import Limits
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, add, empty_lists, holds, to_allocation
+from fairalloc.allocation.lists import Lists, add, holds, starting_lists, to_allocation
 from fairalloc.allocation.problem import Allocation, Problem
 from fairalloc.allocation.repair import repair
 
@@ -15,9 +16,10 @@ _SHORTLIST = 48
 
 def greedy_revenue(problem: Problem) -> Allocation:
     """Take pairs by falling utility, keeping back the slots that the minimums still need."""
-    lists = empty_lists(problem)
+    lists = starting_lists(problem)
     _take_pairs(problem.utility, problem.limits, lists)
-    repair(problem.utility, problem.limits, lists)
+    for mend in replace_greedily, repair:
+        mend(problem.utility, problem.limits, problem.rules, lists)
     return to_allocation(lists)
 
 

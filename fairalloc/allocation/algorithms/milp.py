@@ -9,6 +9,7 @@ import pulp
 
 from fairalloc.allocation.metrics import reseller_utilities
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
+from fairalloc.allocation.rules import as_masks
 
 
 class _WarmHighs(pulp.HiGHS):
@@ -22,7 +23,7 @@ class _WarmHighs(pulp.HiGHS):
 
 
 class NashProgramme:
-    """Binary pairs within the bounds, and each reseller's log utility held under tangents.
+    """Binary pairs within the bounds and rules, and each reseller's log utility under tangents.
 
     Reseller i's utility is counted in `units[i]`, near its final value, so that the solver's
     tolerances mean the same for all. Only the resellers marked `able` can earn anything.
@@ -34,10 +35,15 @@ class NashProgramme:
         self._utility, self._units = problem.utility, units
         self._model = model = pulp.LpProblem("nash", pulp.LpMinimize)
         variable = getattr(model, "add_variable", pulp.LpVariable)
+        limits, rules = problem.limits, problem.rules
+        opened, pinned = as_masks(rules, np.arange(len(units)))
         self._pairs = np.empty(problem.utility.shape, object)
         for i, j in np.ndindex(self._pairs.shape):
-            self._pairs[i, j] = variable(f"x_{i}_{j}", 0, 1, pulp.LpInteger)
-        limits = problem.limits
+            low, high = int(pinned[i, j]), int(opened[i, j])
+            self._pairs[i, j] = variable(f"x_{i}_{j}", low, high, pulp.LpInteger)
+        for category in np.unique(rules.categories[rules.categories >= 0]):
+            for line in self._pairs[:, rules.categories == category]:
+                model += pulp.lpSum(line) <= rules.cap
         for lines, lows, highs in (self._pairs, *limits[:2]), (self._pairs.T, *limits[2:]):
             for line, low, high in zip(lines, lows.tolist(), highs.tolist(), strict=True):
                 model += pulp.lpSum(line) >= low

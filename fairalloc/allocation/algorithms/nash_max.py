@@ -11,6 +11,7 @@ from fairalloc.allocation.algorithms.nash_refine import nash_refine, refine_with
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.metrics import nash_rank, reseller_utilities
 from fairalloc.allocation.problem import Allocation, Problem
+from fairalloc.allocation.rules import as_masks
 
 # In the mean log utility.
 _TOLERANCE = 1e-7
@@ -34,7 +35,8 @@ def nash_max(problem: Problem) -> Allocation:
         if time.monotonic() < deadline - problem.time_limit / 2:
             again = replace(problem, seed=problem.seed + restart, effort=problem.effort * restart)
             best = max(best, nash_refine(again), key=rank)
-    able = utility.any(axis=1) & (problem.limits.max_products > 0)
+    opened, _ = as_masks(problem.rules, np.arange(len(utility)))
+    able = (utility * opened).any(axis=1) & (problem.limits.max_products > 0)
     worth = reseller_utilities(utility, best)
     units = np.where(worth > 0, worth, np.where(able, utility.max(axis=1), 1.0))
     programme = NashProgramme(problem, units, able, everyone_earns=rank(best)[0] == able.sum())

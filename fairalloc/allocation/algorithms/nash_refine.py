@@ -1,47 +1,94 @@
-"""Near-optimal Nash welfare: start from SeAl's lists and let the resellers trade."""
+"""Near-optimal Nash welfare: the resellers trade products at prices, until the market clears."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from fairalloc.allocation.algorithms.seal import seal_lists
-from fairalloc.allocation.lists import Lists, pairs_of, remove, to_allocation
+from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.deal import deal
+from fairalloc.allocation.lists import Lists, pinned_lists, to_allocation
 from fairalloc.allocation.market.scaling import as_float32
-from fairalloc.allocation.market.trade import trade
-from fairalloc.allocation.metrics import nash_rank, reseller_utilities
-from fairalloc.allocation.picking import take_turns
+from fairalloc.allocation.market.schedule import Schedule, schedule
+from fairalloc.allocation.market.trade import Market, anchored
+from fairalloc.allocation.metrics import nash_rank, outside, reseller_utilities
 from fairalloc.allocation.problem import Allocation, Problem
 from fairalloc.allocation.repair import repair
 
+# How much of a stream SeAl sees at once.
+_SEAL_CELLS = 16_000_000
+
 
 def nash_refine(problem: Problem) -> Allocation:
-    """Return the market's allocation, or SeAl's where that is better."""
+    """Return the market's allocation, or the one that it started from where that is better."""
     return refine_with_prices(problem)[0]
 
 
-def refine_with_prices(problem: Problem) -> tuple[Allocation, np.ndarray]:
-    """Return `nash_refine`'s allocation and the market's prices."""
-    utility, limits = problem.utility, problem.limits
-    lists = seal_lists(problem)
-    start = to_allocation(lists)
-    scaled, _ = as_float32(utility)
-    prices = trade(scaled, limits, lists, problem.effort, problem.seed)
-    _enforce_ceilings(problem, lists)
-    repair(utility, limits, lists)
-    while (turns := np.flatnonzero(lists.length < limits.max_products)).size:
-        before = lists.length.sum()
-        take_turns(utility, limits, lists, turns)
-        if lists.length.sum() == before:
+def refine_with_prices(
+    problem: Problem, prices: np.ndarray | None = None
+) -> tuple[Allocation, np.ndarray]:
+    """Return `nash_refine`'s allocation and the market's prices. Good `prices` save sweeps."""
+    if prices is None and problem.previous is not None:
+        prices = find_prices(replace(problem, previous=None))
+    utility, limits, rules = problem.utility, problem.limits, problem.rules
+    lists = _first_lists(problem, prices)
+    starts = [] if outside(lists.exposure, *limits[2:]) else [to_allocation(lists)]
+    market, plan, prices = _search(problem, lists, prices)
+    for strength in plan.closing:
+        if market.sweep(strength) == 0 and market.cleared:
             break
-    candidates = to_allocation(lists), start
-    return max(candidates, key=lambda one: nash_rank(reseller_utilities(utility, one))), prices
+    for strength in plan.mending:
+        if not market.cleared:
+            market.mend(strength)
+    repair(utility, limits, rules, lists)
+    deal(rules, lists, limits.max_products, limits.max_resellers)
+    return max([to_allocation(lists), *starts], key=lambda one: _rank(problem, one)), prices
 
 
-def _enforce_ceilings(problem: Problem, lists: Lists) -> None:
-    """Take each product that is above its ceiling from the lists that need it least."""
-    resellers, products = pairs_of(lists)
-    values = problem.utility[resellers, products].astype(np.float64)
-    shares = values / np.maximum(np.bincount(resellers, values)[resellers], 1e-300)
-    excess = lists.exposure - problem.limits.max_resellers
-    for product in np.flatnonzero(excess > 0).tolist():
-        pairs = np.flatnonzero(products == product)
-        for pair in pairs[np.argsort(shares[pairs], kind="stable")[: excess[product]]]:
-            remove(problem.utility, lists, resellers[pair], product)
+def find_prices(problem: Problem, prices: np.ndarray | None = None) -> np.ndarray:
+    """Return the market's prices alone. The floors and ceilings may be fractions."""
+    return _search(problem, _first_lists(problem, prices), prices)[2]
+
+
+def _search(
+    problem: Problem, lists: Lists, prices: np.ndarray | None
+) -> tuple[Market, Schedule, np.ndarray]:
+    """Make the sweeps that find the prices. Those of the softest prove the tightest bound."""
+    plan = schedule(problem.effort, len(lists.length), warm=prices is not None)
+    market = Market(replace(problem, utility=as_float32(problem.utility)[0]), lists, prices)
+    found = []
+    for strength in plan.searching:
+        market.sweep(strength)
+        found.append(market.prices)
+    return market, plan, anchored(np.mean(found[len(found) * 3 // 4 :], axis=0), problem.limits)
+
+
+def _rank(problem: Problem, allocation: Allocation) -> tuple[int, float]:
+    earners, welfare = nash_rank(reseller_utilities(problem.utility, allocation))
+    if problem.previous is not None:
+        kept = problem.previous.holds(allocation.resellers, allocation.products).sum()
+        welfare += kept * np.log1p(problem.min_gain)
+    return earners, welfare
+
+
+def _first_lists(problem: Problem, prices: np.ndarray | None) -> Lists:
+    """Start from the previous lists, or any, if there are prices; and else from SeAl's."""
+    limits, rules, (size, products) = problem.limits, problem.rules, problem.utility.shape
+    lists = pinned_lists(limits, rules, problem.previous)
+    if prices is not None:
+        deal(rules, lists, limits.min_products, *limits[2:], np.full(products, size))
+        deal(rules, lists, limits.max_products, limits.max_resellers)
+        return lists
+    whole = isinstance(problem.utility, np.ndarray)
+    offsets = np.random.default_rng(problem.seed).random(products) * 0.999
+    lists.exposure[:] = 0
+    for rows in np.array_split(np.arange(size), 1 if whole else -(-size * products // _SEAL_CELLS)):
+        # Each block brings the exposure up to the share of the bounds that is due by its end.
+        due = (np.array(limits[2:]) * ((rows[-1] + 1) / size) + offsets).astype(np.int64)
+        floors, ceilings = (due - lists.exposure).clip(0, len(rows))
+        own = Limits(limits.min_products[rows], limits.max_products[rows], floors, ceilings)
+        utility = problem.utility if whole else problem.utility[rows]
+        block = seal_lists(Problem(utility, own, rules.take(rows)))
+        lists.items[rows, : block.items.shape[1]], lists.length[rows] = block.items, block.length
+        lists.exposure[:] += block.exposure
+    return lists

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from fairalloc.allocation.lists import Lists, empty_lists, to_allocation
+from fairalloc.allocation.algorithms.replacement import replace_greedily
+from fairalloc.allocation.lists import Lists, starting_lists, to_allocation
 from fairalloc.allocation.picking import take_turns
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.repair import repair, replace_greedily
+from fairalloc.allocation.repair import repair
 
 
 def seal(problem: Problem) -> Allocation:
@@ -15,12 +16,13 @@ def seal(problem: Problem) -> Allocation:
 
 def seal_lists(problem: Problem) -> Lists:
     """Return SeAl's answer as lists that can be worked on further."""
-    utility, limits = problem.utility, problem.limits
-    lists = empty_lists(problem)
+    utility, limits, rules = problem.utility, problem.limits, problem.rules
+    lists = starting_lists(problem)
     _play_rounds(problem, lists, limits.min_products)
-    replace_greedily(utility, limits, lists)
+    replace_greedily(utility, limits, rules, lists)
     _play_rounds(problem, lists, limits.max_products)
-    repair(utility, limits, lists)
+    replace_greedily(utility, limits, rules, lists)
+    repair(utility, limits, rules, lists)
     return lists
 
 
@@ -28,4 +30,4 @@ def _play_rounds(problem: Problem, lists: Lists, target: np.ndarray) -> None:
     for _ in range((target - lists.length).max()):
         poorest_first = np.argsort(lists.total, kind="stable")
         turns = poorest_first[(lists.length < target)[poorest_first]]
-        take_turns(problem.utility, problem.limits, lists, turns)
+        take_turns(problem, problem.limits, lists, turns)

@@ -4,17 +4,24 @@ Pay each list its products' prices, and take off the least that the bounds make 
 up to. Then every reseller's best list can be bounded alone, and the sum bounds every allocation.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fairalloc.allocation.blocks import blocks
+from fairalloc.allocation.bounds import Limits
 from fairalloc.allocation.jit import kernel, vector_kernel
-from fairalloc.allocation.market.envelope import Sides, evaluate, minimise, tighten
+from fairalloc.allocation.market.envelope import BIN, Bins, Sides, evaluate, minimise, tighten
 from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.problem import Problem
+from fairalloc.allocation.rules import Pairs, products_of
 
 # Covers float32's rounding of the utilities, and of the sums here.
 _ROUNDING = 1.3e-7
+# Paid for a pin and taken off again: so much that every best list holds it.
+_PINNED = 2000.0
 #: A list has much at stake in a product that is a large share of its worth.
 STAKES = (0.6, 0.25, 0.07, 0.015, -1.0)
 
@@ -41,9 +48,8 @@ class Demand(NamedTuple):
 def log_bound(problem: Problem, prices: np.ndarray) -> float:
     """Return a bound on the sum of log utilities, which is tight if `prices` are good."""
     scaled, units = as_float32(problem.utility)
-    limits = problem.limits
-    values = demand(scaled, limits.min_products, limits.max_products, prices, 1e-6).values
-    return float((values + np.log(units)).sum()) - price_of_bounds(prices, *limits[2:])
+    values = demand(replace(problem, utility=scaled), prices, 1e-6).values
+    return float((values + np.log(units)).sum()) - price_of_bounds(prices, *problem.limits[2:])
 
 
 def price_of_bounds(prices: np.ndarray, floors: np.ndarray, ceilings: np.ndarray) -> float:
@@ -52,39 +58,70 @@ def price_of_bounds(prices: np.ndarray, floors: np.ndarray, ceilings: np.ndarray
 
 
 def demand(
-    utility: np.ndarray,
-    min_products: np.ndarray,
-    max_products: np.ndarray,
+    problem: Problem,
     prices: np.ndarray,
     tolerance: float,
+    watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> Demand:
-    """Find each row's best list, with a weight within `tolerance` of its best."""
-    resellers, products = utility.shape
+    """Bound each reseller's best list, to within `tolerance`. The utilities are float32.
+
+    `watch` is shown each block of resellers with their rows, which saves scoring them again.
+    """
+    (resellers, products), rules = problem.utility.shape, problem.rules
     result = Demand(np.empty(resellers), np.zeros((len(STAKES), products)), np.zeros(products))
-    typical = utility.max(axis=1).astype(np.float64) * np.sqrt(max_products)
-    _respond(utility, min_products, max_products, prices, typical, tolerance, result)
+    order = np.argsort(-prices, kind="stable").astype(np.uint32)
+    # Shuffled: in the order of price, nearly every bin would beat those before it.
+    starts = np.random.default_rng(0).permutation(np.arange(0, products, BIN))
+    peaks = np.empty(len(starts), np.float32)
+    bins = Bins(order, starts, prices[order[starts]], peaks, rules.categories, rules.cap)
+    bin_of = np.argsort(starts)[np.argsort(order) // BIN]
+    for some, rows in blocks(problem.utility, rules):
+        if watch:
+            watch(some, rows)
+        _respond(rows, some, problem.limits, rules.pinned, prices, bins, bin_of, tolerance, result)
     return result._replace(values=result.values + _ROUNDING)
+
+
+@kernel
+def _find_peaks(row: np.ndarray, bins: Bins) -> None:
+    # Floats that aren't negative sort as their bits do, and integers compare faster.
+    bits, peaks, order = row.view(np.int32), bins.peaks.view(np.int32), bins.order
+    for b, start in enumerate(bins.starts):
+        peak = np.int32(-(2**31))
+        for k in range(np.uint64(start), np.uint64(min(start + BIN, len(order)))):
+            peak = max(peak, bits[order[k]])
+        peaks[b] = peak
 
 
 @kernel
 def _respond(
     utility: np.ndarray,
-    min_products: np.ndarray,
-    max_products: np.ndarray,
-    prices: np.ndarray,
-    typical: np.ndarray,
+    resellers: np.ndarray,
+    limits: Limits,
+    pinned: Pairs,
+    plain_prices: np.ndarray,
+    bins: Bins,
+    bin_of: np.ndarray,
     tolerance: float,
     result: Demand,
 ) -> None:
-    sides = Sides(np.empty((2, max_products.max()), np.int64), np.zeros(2, np.int64), np.empty(2))
+    room = limits.max_products.max()
+    sides = Sides(np.empty((2, room), np.int64), np.zeros(2, np.int64), np.empty(2))
     lists, lengths, _ = sides
-    for i in range(len(utility)):
-        if typical[i] == 0:
+    affinity, prices = np.zeros(len(bin_of), np.float32), plain_prices.copy()
+    for at, i in enumerate(resellers):
+        shortest, longest = limits.min_products[i], limits.max_products[i]
+        row, pins = utility[at], products_of(pinned, i)
+        _find_peaks(row, bins)
+        peak = np.float64(bins.peaks.max())
+        if longest == 0 or peak <= 0:
             result.values[i] = -np.inf
             continue
-        row, shortest, longest = utility[i], min_products[i], max_products[i]
+        for j in pins:
+            prices[j] += _PINNED
+            bins.prices[bin_of[j]] += _PINNED
         bound, reached, log_weight = minimise(
-            row, prices, shortest, longest, 0.0, -np.log(typical[i]), tolerance, sides
+            row, prices, bins, shortest, longest, 0.0, -np.log(peak), tolerance, sides
         )
         # Between two best lists, demand is the mixture that leaves the weight where it is.
         mixture = 1.0 if lengths[1] > 0 else 0.0
@@ -94,8 +131,13 @@ def _respond(
             mixture = min(max(-falling / max(rising - falling, 1e-12), 0.0), 1.0)
         for side, part in enumerate((1 - mixture, mixture)):
             _count(row, lists[side, : lengths[side]], part, result.counts)
-        _add_shares(row, np.exp(log_weight), result.affinity)
-        result.values[i] = tighten(row, prices, shortest, longest, bound, reached, tolerance, sides)
+        _add_shares(row, np.float32(min(np.exp(log_weight), 1e30)), affinity)
+        bound = tighten(row, prices, bins, shortest, longest, bound, reached, tolerance, sides)
+        result.values[i] = bound - _PINNED * len(pins)
+        for j in pins:
+            prices[j] = plain_prices[j]
+            bins.prices[bin_of[j]] = plain_prices[bins.order[bins.starts[bin_of[j]]]]
+    result.affinity[:] += affinity
 
 
 @kernel
@@ -109,6 +151,6 @@ def _count(row: np.ndarray, chosen: np.ndarray, part: float, counts: np.ndarray)
 
 
 @vector_kernel
-def _add_shares(row: np.ndarray, weight: float, shares: np.ndarray) -> None:
+def _add_shares(row: np.ndarray, weight: np.float32, shares: np.ndarray) -> None:
     for j in range(len(row)):
-        shares[j] += min(weight * row[j], 1.0)
+        shares[j] += min(max(weight * row[j], np.float32(0)), np.float32(1))

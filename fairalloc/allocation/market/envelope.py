@@ -15,10 +15,26 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.jit import kernel, vector_kernel
+from fairalloc.allocation.rules import NOTHING, insert
 
-_BLOCK = 1024
+BIN = 32
 _MAX_SCANS = 24
 _MAX_SPLITS = 3
+
+
+class Bins(NamedTuple):
+    """The products in bins of like price, so that a scan can pass over most of them.
+
+    Bin b holds ``order[starts[b]:][:BIN]``. None there is paid more than `prices[b]`, or worth
+    more to the reseller than `peaks[b]`. A list may hold `cap` of each of the `categories`.
+    """
+
+    order: np.ndarray
+    starts: np.ndarray
+    prices: np.ndarray
+    peaks: np.ndarray
+    categories: np.ndarray
+    cap: int
 
 
 class Sides(NamedTuple):
@@ -34,42 +50,33 @@ def _worth(share: float) -> float:
     return share if share <= 1 else 1 + np.log(share)
 
 
-@vector_kernel
-def _flag(
-    row: np.ndarray, weight: float, prices: np.ndarray, threshold: float, flags: np.ndarray
-) -> None:
-    for j in range(len(row)):
-        flags[j] = weight * row[j] + prices[j] >= threshold
-
-
 @kernel
 def _select(
-    row: np.ndarray, weight: float, prices: np.ndarray, top: np.ndarray, terms: np.ndarray
+    row: np.ndarray,
+    weight: float,
+    prices: np.ndarray,
+    bins: Bins,
+    top: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
-    """Replace the distinct products in `top` by the best ones, best first, with their `terms`."""
-    size, threshold = len(top), np.inf
+    """Put the best products in `top`, best first, with their `terms`. It holds a guess at first."""
+    order, starts, best_prices, peaks, categories, cap = bins
+    threshold = np.inf
     for j in top:
-        threshold = min(threshold, _worth(weight * row[j]) + prices[j])
+        threshold = min(threshold, -np.inf if j == NOTHING else _worth(weight * row[j]) + prices[j])
     threshold -= 1e-12 * (1 + abs(threshold))
-    terms[:] = -np.inf
-    words = np.zeros(_BLOCK // 8, np.uint64)  # eight flags are tested at once
-    flags = words.view(np.uint8)
-    for start in range(0, len(row), _BLOCK):
-        end = min(start + _BLOCK, len(row))
-        _flag(row[start:end], weight, prices[start:end], threshold, flags)
-        for word in range((end - start + 7) // 8):
-            if words[word] == 0:
-                continue
-            for j in range(start + 8 * word, min(start + 8 * word + 8, end)):
-                if not flags[j - start]:
-                    continue
-                term, place = _worth(weight * row[j]) + prices[j], size - 1
-                if term > terms[place]:
-                    while place > 0 and terms[place - 1] < term:
-                        terms[place], top[place] = terms[place - 1], top[place - 1]
-                        place -= 1
-                    terms[place], top[place] = term, j
-                    threshold = max(threshold, terms[size - 1])
+    top[:], terms[:] = NOTHING, -np.inf
+    for b in range(len(starts)):
+        share = weight * peaks[b]
+        if share + best_prices[b] < threshold or _worth(share) + best_prices[b] < threshold:
+            continue
+        for k in range(starts[b], min(starts[b] + BIN, len(order))):
+            j = order[k]
+            if weight * row[j] + prices[j] >= threshold and row[j] >= 0:
+                term = _worth(weight * row[j]) + prices[j]
+                if term > terms[-1]:
+                    insert(top, terms, categories, cap, j, term)
+                    threshold = max(threshold, terms[-1])
 
 
 @kernel
@@ -87,22 +94,24 @@ def evaluate(
 
 
 @kernel
-def _force(
-    row: np.ndarray, weight: float, prices: np.ndarray, above: float, top: np.ndarray, kept: int
-) -> None:
-    """Put the best product that is worth more than `above` after the first `kept` of `top`."""
-    best = -np.inf
-    for j in range(len(row)):
-        if row[j] > above:
-            term = _worth(weight * row[j]) + prices[j]
-            if term > best:
-                best, top[kept] = term, j
+def _best_above(
+    row: np.ndarray, weight: float, prices: np.ndarray, bins: Bins, above: float
+) -> int:
+    """Return the best product that is worth more than `above`."""
+    best, product = -np.inf, NOTHING
+    for b, start in enumerate(bins.starts):
+        if bins.peaks[b] > above and _worth(weight * bins.peaks[b]) + bins.prices[b] > best:
+            for j in bins.order[start : start + BIN]:
+                if row[j] > above and _worth(weight * row[j]) + prices[j] > best:
+                    best, product = _worth(weight * row[j]) + prices[j], j
+    return product
 
 
 @kernel
 def minimise(
     row: np.ndarray,
     prices: np.ndarray,
+    bins: Bins,
     shortest: int,
     longest: int,
     above: float,
@@ -116,22 +125,22 @@ def minimise(
     the best value that a list was seen to reach, and the last log weight.
     """
     lists, lengths, ends = sides
-    top, terms = np.arange(longest), np.empty(longest)
+    top, terms = np.full(longest, NOTHING), np.empty(longest)
+    guess = top.copy()
     ends[0], ends[1] = -np.inf, np.inf
     lengths[0] = lengths[1] = 0
     bound, reached = np.inf, -np.inf
     for _ in range(_MAX_SCANS):
-        _select(row, np.exp(log_weight), prices, top, terms)
+        _select(row, np.exp(log_weight), prices, bins, guess, terms)
+        top[:] = guess
         length, largest = 0, 0.0
         while length < longest and (length < shortest or terms[length] > 0):
             largest = max(largest, row[top[length]])
             length += 1
         if above > 0 and largest <= above:
             length += length == 0 or (length < longest and terms[length - 1] > 0)
-            displaced = top[length - 1]
-            _force(row, np.exp(log_weight), prices, above, top, length - 1)
-            for k in range(length, longest):  # _select needs them distinct
-                top[k] = displaced if top[k] == top[length - 1] else top[k]
+            # It may overfill a category, which only loosens the bound.
+            top[length - 1] = _best_above(row, np.exp(log_weight), prices, bins, above)
         value, slope = evaluate(row, prices, top, length, log_weight)
         side, total, paid = int(slope > 0), 0.0, 0.0
         ends[side], lengths[side] = log_weight, length
@@ -162,13 +171,22 @@ def _between(row: np.ndarray, sides: Sides) -> float:
     for k in range(sides.lengths[1]):
         second = max(second, row[sides.products[1, k]])
     low, high = min(first, second), max(first, second)
-    return np.sqrt(low * high) if 1.001 * low < high else 0.0
+    return np.float64(np.float32(np.sqrt(low * high))) if 1.001 * low < high else 0.0
+
+
+@vector_kernel
+def _up_to(row: np.ndarray, limit: np.float32) -> np.ndarray:
+    capped = np.empty_like(row)
+    for j in range(len(row)):
+        capped[j] = row[j] if row[j] <= limit else np.float32(0)
+    return capped
 
 
 @kernel
 def tighten(
     row: np.ndarray,
     prices: np.ndarray,
+    bins: Bins,
     shortest: int,
     longest: int,
     bound: float,
@@ -178,18 +196,16 @@ def tighten(
 ) -> float:
     """Lower what `minimise` found, by splitting the range of the largest entry where it's loose."""
     ranges = [(bound, 0.0, np.inf, _between(row, sides))]
-    capped = np.empty_like(row)
     for _ in range(_MAX_SPLITS):
         bound, low, high, middle = max(ranges)
         if bound - reached < 10 * tolerance or not low < middle < high:
             break
         ranges.remove((bound, low, high, middle))
         for start, end in (low, middle), (middle, high):
-            for j in range(len(row)):
-                capped[j] = row[j] if row[j] <= end else 0
+            capped = _up_to(row, np.float32(min(end, 3e38)))
             log_weight = -np.log(2 * middle)
             part, found, _ = minimise(
-                capped, prices, shortest, longest, start, log_weight, tolerance, sides
+                capped, prices, bins, shortest, longest, start, log_weight, tolerance, sides
             )
             reached = max(reached, found)
             ranges.append((min(bound, part), start, end, _between(capped, sides)))

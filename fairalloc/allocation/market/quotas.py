@@ -1,8 +1,9 @@
 """Split each product's floor and ceiling among shards of resellers.
 
-The quotas are cut from a plan: how many lists of each shard hold each product. A plan whose rows
-add up to a shard's slots, with no entry above its number of resellers, can always be dealt out,
-so quotas on either side of it leave every shard feasible.
+The quotas are cut from a plan: how many lists of each shard hold each product. Without rules, a
+plan whose rows add up to a shard's slots, with no entry above its number of resellers, can always
+be dealt out, so quotas on either side of it leave every shard feasible. With rules, a shard may
+be left a few copies that it can't place.
 """
 
 from typing import NamedTuple
@@ -14,49 +15,69 @@ _BALANCING_ROUNDS = 8
 _SHARPNESS = 4
 
 
-class Wishes(NamedTuple):
-    """The `Demand` of every shard at the platform's prices, with shards on the first axis."""
+class Claims(NamedTuple):
+    """What each shard, on the first axis, can do with each product, on the last.
 
-    counts: np.ndarray
+    Attributes
+    ----------
+    room, spread
+        As in `Reach`.
+    affinity
+        As in `Demand`, or else `spread`.
+    counts
+        The copies that it asks for: first those with most at stake, such as pins, then more.
+    """
+
+    room: np.ndarray
+    spread: np.ndarray
     affinity: np.ndarray
+    counts: np.ndarray
+
+
+def plan_exposure(
+    slots: int, floors: np.ndarray, ceilings: np.ndarray, prices: np.ndarray, *wanted: np.ndarray
+) -> np.ndarray:
+    """Give the slots beyond the floors to what is `wanted`, then to what needs the least price."""
+    totals, order = floors.copy(), np.argsort(prices, kind="stable")
+    for limit in *wanted, ceilings:
+        room = (np.clip(np.ceil(limit).astype(np.int64), totals, ceilings) - totals)[order]
+        totals[order] += np.clip(slots - totals.sum() - (np.cumsum(room) - room), 0, room)
+    return totals
 
 
 def split_bounds(
-    sizes: np.ndarray,
-    max_products: int,
+    slots: np.ndarray,
     floors: np.ndarray,
+    totals: np.ndarray,
     ceilings: np.ndarray,
-    prices: np.ndarray,
-    wishes: Wishes,
+    claims: Claims,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return floors and ceilings as shards × products, for a platform that is feasible.
+    """Return floors and ceilings as shards × products, which add up to those given.
 
-    Floors add up to the platform's, and so do ceilings, once those are cut to its size. A product
-    goes to the shards that want it, those with most at stake first, and what is left to those
-    that suit it and have slots.
+    A product goes to the shards that want it, those with most at stake first, and what is left to
+    those that suit it and have slots. Any random part of the products can be split on its own.
+
+    Parameters
+    ----------
+    slots
+        Of each shard.
+    floors, totals, ceilings
+        For each product: its bounds, within the shards' room, and its planned exposure.
     """
-    room = np.broadcast_to(sizes[:, None], wishes.affinity.shape)
-    ceilings = np.minimum(ceilings, sizes.sum())
-    slots = min(min(max_products, len(floors)) * sizes.sum(), ceilings.sum())
-    totals = _planned_exposure(slots, floors, ceilings, prices, wishes.counts[:, -1].sum(axis=0))
+    room = claims.room
     # Lists are as equal in length as can be, which keeps them within their bounds.
-    rows = np.diff(np.cumsum(sizes) * int(slots % sizes.sum()) // sizes.sum(), prepend=0)
-    rows += slots // sizes.sum() * sizes
-
+    whole, part = divmod(int(totals.sum()), max(1, int(slots.sum())))
+    rows = whole * slots + np.diff(np.cumsum(slots) * part // max(1, slots.sum()), prepend=0)
     held, reserves = np.zeros(room.shape), [np.zeros(room.shape, np.int32)]
-    for wanted in wishes.counts.swapaxes(0, 1):
+    for wanted in claims.counts.swapaxes(0, 1):
         held += _within(wanted - held, totals - held.sum(axis=0))
         reserves.insert(0, np.ceil(held - 1e-6).astype(np.int32))
-    rest = _balanced(
-        wishes.affinity / sizes[:, None], rows - held.sum(axis=1), totals - held.sum(axis=0)
-    )
+    rest = _balanced(claims, rows - held.sum(axis=1), totals - held.sum(axis=0))
     plan = apportion(totals, held + rest, room, rng)
-    _even_out(plan, rows, sizes, reserves, rng)
-    return (
-        apportion(floors, plan, plan, rng),
-        plan + apportion(ceilings - totals, plan + room / sizes.sum(), room - plan, rng),
-    )
+    _even_out(plan, rows, room, reserves, rng)
+    spare = apportion(ceilings - totals, plan + room / room.sum(axis=0).clip(1), room - plan, rng)
+    return apportion(floors, plan, plan, rng), plan + spare
 
 
 def apportion(
@@ -75,28 +96,17 @@ def apportion(
     return given
 
 
-def _planned_exposure(
-    slots: int, floors: np.ndarray, ceilings: np.ndarray, prices: np.ndarray, wanted: np.ndarray
-) -> np.ndarray:
-    """Give the slots beyond the floors to the products that need the least price."""
-    totals, order = floors.copy(), np.argsort(prices, kind="stable")
-    for limit in np.clip(np.ceil(wanted).astype(np.int64), floors, ceilings), ceilings:
-        room = (limit - totals)[order]
-        totals[order] += np.clip(slots - totals.sum() - (np.cumsum(room) - room), 0, room)
-    return totals
-
-
 def _within(counts: np.ndarray, totals: np.ndarray) -> np.ndarray:
     """Scale down the columns that exceed their total."""
     counts = np.maximum(counts, 0).astype(np.float64)
     return counts * np.clip(totals / np.maximum(counts.sum(axis=0), 1e-9), 0, 1)
 
 
-def _balanced(affinity: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Scale `affinity` in turn to the row and the column sums; only the latter end exact."""
-    table = (affinity / np.maximum(affinity.max(axis=0), 1e-30)).astype(
-        np.float64
-    ) ** _SHARPNESS + 1e-6
+def _balanced(claims: Claims, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Scale the shards' fit in turn to the row and the column sums; only the latter end exact."""
+    spread = claims.spread.astype(np.float64)
+    fit = claims.affinity / np.maximum(spread, 1e-9) * (spread > 0)
+    table = spread * ((fit / np.maximum(fit.max(axis=0), 1e-30)) ** _SHARPNESS + 1e-6) + 1e-15
     for _ in range(_BALANCING_ROUNDS):
         table *= (np.maximum(rows, 1e-3) / table.sum(axis=1))[:, None]
         table *= np.maximum(columns, 1e-9) / table.sum(axis=0)
@@ -106,26 +116,28 @@ def _balanced(affinity: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np
 def _even_out(
     plan: np.ndarray,
     rows: np.ndarray,
-    sizes: np.ndarray,
+    room: np.ndarray,
     reserves: list[np.ndarray],
     rng: np.random.Generator,
 ) -> None:
     """Move copies from shards with too many to shards with too few, the least wanted first.
 
     A shard above its share of slots always holds more of some product, for its size, than a
-    shard below it does. So with no reserve, a direct move always exists.
+    shard below it does. So with no reserve and no rules, a direct move always exists.
     """
     excess = plan.sum(axis=1) - rows
     for reserve in reserves:
         for giver in np.flatnonzero(excess > 0):
-            for taker in np.flatnonzero(excess < 0):
+            for taker in np.flatnonzero(excess < 0) if (plan[giver] > reserve[giver]).any() else ():
                 spare = np.maximum(plan[giver] - reserve[giver], 0).astype(np.int64)
-                movable = np.minimum(spare, sizes[taker] - plan[taker])[:, None]
+                movable = np.minimum(spare, room[taker] - plan[taker])[:, None]
                 count = min(excess[giver], -excess[taker], movable.sum())
                 if count == 0:
-                    break
+                    continue
                 moved = apportion(np.array([count]), movable, movable, rng)[:, 0]
                 plan[giver] -= moved
                 plan[taker] += moved
                 excess[giver] -= count
                 excess[taker] += count
+                if excess[giver] == 0:
+                    break

@@ -1,19 +1,21 @@
 """Nash welfare ignores each reseller's unit, so the price kernels need only float32."""
 
+from typing import Any
+
 import numpy as np
 
 _SMALLEST = 1e-30
 _BLOCK_CELLS = 2**22
 
 
-def as_float32(utility: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def as_float32(utility: Any) -> tuple[Any, np.ndarray]:
     """Return a float32 matrix and the unit of each of its rows.
 
-    A float32 matrix is returned as it is. In any other, no positive entry becomes 0, and none
-    falls by more than float32's rounding.
+    A float32 matrix or a stream is returned as it is. In any other, no positive entry becomes 0,
+    and none falls by more than float32's rounding.
     """
-    if utility.dtype == np.float32:
-        return utility, np.ones(len(utility))
+    if not isinstance(utility, np.ndarray) or utility.dtype == np.float32:
+        return utility, np.ones(utility.shape[0])
     units = utility.max(axis=1)
     units[units == 0] = 1
     scaled = np.empty(utility.shape, np.float32)

@@ -7,106 +7,99 @@ starts high, so prices find their level; falls, so that small gains count; and r
 every product is within its bounds.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from fairalloc.allocation.blocks import blocks
 from fairalloc.allocation.bounds import Limits
-from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.lists import Lists, pairs_of
-from fairalloc.allocation.market.response import (
-    EXCLUDED,
-    LANES,
-    NOTHING,
-    Pool,
-    find_candidates,
-    improve,
-)
+from fairalloc.allocation.market.candidates import LANES, empty_tournament
+from fairalloc.allocation.market.response import empty_pool
+from fairalloc.allocation.market.sweep import PRICE_LIMIT, Tariff, Traders, sweep
+from fairalloc.allocation.problem import Problem
+from fairalloc.allocation.rules import no_pairs
 
-# Stiffness is a strength times the product's share of a list, divided by its exposure.
-_FIRST, _SOFTEST, _LAST = 2.0, 0.1, 4.0
-_SEARCHING = 0.7
-# Then only the holders of products in excess trade, which spares them a blind repair.
-_MENDING = np.geomspace(_LAST, 8 * _LAST, 12)
 # A product's share is taken to be at least this much of a mean entry's.
 _BASE_SHARE = 0.25
 _LEEWAY = 0.1
-_PRICE_LIMIT = 200.0
-# A list worth nothing counts as this share of the reseller's best product.
-_LEAST = 1e-12
-# Below this many resellers a sweep costs so little that a unit of effort buys several.
-_SMALL = 2000
+# How many of its holders trade for each copy that a product has in excess.
+_MENDERS = 12
 
 
-class _Tariff(NamedTuple):
-    prices: np.ndarray
-    stiffness: np.ndarray
-    floors: np.ndarray
-    ceilings: np.ndarray
+class Market:
+    """Improves `lists` in place, sweep by sweep.
 
-
-def trade(
-    utility: np.ndarray, limits: Limits, lists: Lists, effort: int, seed: int, settle: bool = True
-) -> np.ndarray:
-    """Improve `lists` in place, and return each product's price in units of log utility.
-
-    A positive price holds a product up at its floor, and a negative one down at its ceiling.
-    The lists keep their bounds on length; a few products may end outside theirs. `lists.total`
-    is left in the units of `utility`.
+    The lists keep their rules and their bounds on length, while products may be outside theirs.
+    A price is in units of log utility. A positive one holds a product up at its floor, and a
+    negative one down at its ceiling.
 
     Parameters
     ----------
-    utility
-        A float32 matrix.
-    limits
-        Its floors and ceilings may be fractions, as for a sample of a platform.
-    settle
-        False to skip the closing sweeps, which only the lists need.
+    problem
+        Its utilities are float32. Its floors and ceilings may be fractions, as for a sample.
+    prices
+        To start from. Without them, the lists must already be fair ones, such as SeAl's.
     """
-    resellers = len(utility)
-    rng = np.random.default_rng(seed)
-    least = np.maximum(utility.max(axis=1).astype(np.float64), 1e-22) * _LEAST
-    floors = limits.min_resellers.astype(np.float64)
-    ceilings = np.minimum(limits.max_resellers, floors + limits.max_products.sum() - floors.sum())
-    # A ceiling of all resellers can't be broken, and must attract no price.
-    ceilings = np.where((ceilings >= resellers) & (floors < resellers), 1e9, ceilings)
-    searching, closing = _schedule(effort * min(8, max(1, _SMALL // resellers)))
-    base_share = _BASE_SHARE / max(1.0, limits.max_products.mean())
-    shares = _mean_shares(utility, lists, least)
-    prices, targets = anchored(-shares, limits), np.clip(lists.exposure, floors, ceilings)
-    history: list[np.ndarray] = []
-    strengths = np.concatenate([searching, closing, _MENDING]) if settle else searching
-    for sweep, strength in enumerate(strengths):
-        shares = np.where(lists.exposure > 0, _mean_shares(utility, lists, least), shares)
-        stiffness = strength * (shares + base_share) / np.maximum(targets, 1)
+
+    def __init__(self, problem: Problem, lists: Lists, prices: np.ndarray | None = None) -> None:
+        self._problem, self._lists = problem, lists
+        limits, (resellers, products) = problem.limits, problem.utility.shape
+        self._floors = floors = limits.min_resellers.astype(np.float64)
+        spare = max(0, limits.max_products.sum() - floors.sum())
+        ceilings = np.minimum(limits.max_resellers, floors + spare)
+        # A ceiling of all resellers can't be broken, and must attract no price.
+        self._ceilings = np.where((ceilings >= resellers) & (floors < resellers), 1e9, ceilings)
+        self._targets = np.clip(lists.exposure, floors, self._ceilings)
+        if prices is None:
+            self._shares = _mean_shares(problem, lists)
+            prices = anchored(-self._shares, limits)
+        else:  # what a product is paid less than others, its holders get from it
+            self._shares = np.clip(np.quantile(prices, 0.9) - prices, 0, 1)
+        self.prices = prices
+        previous = no_pairs(resellers) if problem.previous is None else problem.previous
+        bonus = float(np.log1p(problem.min_gain))
+        self._traders = Traders(*limits[:2], problem.rules, previous, bonus)
+        room = 2 * lists.items.shape[1] + np.diff(previous.starts).max() + LANES + 1
+        self._scratch = empty_pool(room, problem.rules), empty_tournament(products)
+        self._rng = np.random.default_rng(problem.seed)
+
+    @property
+    def cleared(self) -> bool:
+        """Whether every product is within its bounds."""
+        exposure = self._lists.exposure
+        return bool((exposure.clip(self._floors, self._ceilings) == exposure).all())
+
+    def sweep(self, strength: float) -> int:
+        """Let every reseller trade, in a random order. Return how many lists changed."""
+        return self._trade(strength, self._rng.permutation(len(self._lists.length)))
+
+    def mend(self, strength: float) -> int:
+        """Let only some holders of the products in excess trade, which spares a blind repair."""
+        items, length, _, exposure = self._lists
+        odds = _MENDERS * np.rint(exposure - self._targets) / np.maximum(exposure, 1)
+        held = np.arange(items.shape[1]) < length[:, None]
+        chosen = self._rng.random(len(length)) < (odds[items] * held).max(axis=1)
+        return self._trade(strength, self._rng.permutation(np.flatnonzero(chosen)))
+
+    def _trade(self, strength: float, order: np.ndarray) -> int:
+        problem, lists, targets = self._problem, self._lists, self._targets
+        # Stiffness is the strength times the product's share of a list, over its exposure.
+        base_share = _BASE_SHARE / max(1.0, problem.limits.max_products.mean())
+        stiffness = strength * (self._shares + base_share) / np.maximum(targets, 1)
         # A free product may not swing far in one sweep either, or the level would overshoot.
         leeway = 1 + _LEEWAY * targets
-        low, high = np.maximum(floors, targets - leeway), np.minimum(ceilings, targets + leeway)
-        order, depths = rng.permutation(resellers), rng.uniform(-1, 1, resellers).clip(0)
-        if sweep >= len(searching) + len(closing):
-            order = order[_holds_any(lists, lists.exposure > targets + 0.5)[order]]
-        tariff = _Tariff(prices, stiffness, low, high)
-        changes = _sweep(utility, *limits[:2], lists, tariff, least, order, depths)
-        prices, targets = _level(_Tariff(prices, stiffness, floors, ceilings), limits, lists)
-        if len(history) < len(searching):
-            history.append(prices)
-        elif changes == 0 and (lists.exposure.clip(floors, ceilings) == lists.exposure).all():
-            break
-    return anchored(np.mean(history[len(history) * 3 // 4 :], axis=0), limits)
-
-
-def _schedule(sweeps: int) -> tuple[np.ndarray, np.ndarray]:
-    searching = max(1, round(sweeps * _SEARCHING))
-    return (
-        np.geomspace(_FIRST, _SOFTEST, searching),
-        np.geomspace(_SOFTEST, _LAST, sweeps - searching + 1)[1:],
-    )
-
-
-def _holds_any(lists: Lists, products: np.ndarray) -> np.ndarray:
-    """Tell for each reseller whether it holds any of `products`, a mask."""
-    held = np.arange(lists.items.shape[1]) < lists.length[:, None]
-    return (products[lists.items] & held).any(axis=1)
+        low = np.maximum(self._floors, targets - leeway)
+        tariff = Tariff(self.prices, stiffness, low, np.minimum(self._ceilings, targets + leeway))
+        changes, shares = 0, np.zeros((2, len(targets)))
+        for resellers, rows in blocks(problem.utility, problem.rules, order):
+            depths = self._rng.uniform(-1, 1, len(rows)).clip(0)
+            changes += sweep(
+                rows, resellers, depths, self._traders, lists, tariff, *self._scratch, shares
+            )
+        seen = shares[1] > lists.exposure / 2
+        self._shares = np.where(seen, shares[0] / np.maximum(shares[1], 1), self._shares)
+        tariff = tariff._replace(floors=self._floors, ceilings=self._ceilings)
+        self.prices, self._targets = _level(tariff, problem.limits, lists)
+        return changes
 
 
 def anchored(prices: np.ndarray, limits: Limits) -> np.ndarray:
@@ -123,16 +116,16 @@ def anchored(prices: np.ndarray, limits: Limits) -> np.ndarray:
     return prices - level
 
 
-def _mean_shares(utility: np.ndarray, lists: Lists, least: np.ndarray) -> np.ndarray:
+def _mean_shares(problem: Problem, lists: Lists) -> np.ndarray:
     """Return the mean share that each product has in the worth of the lists that hold it."""
     resellers, products = pairs_of(lists)
-    values = utility[resellers, products].astype(np.float64)
-    totals = np.bincount(resellers, values, len(least)) + least
-    shares = np.bincount(products, values / totals[resellers], utility.shape[1])
+    values = problem.utility[resellers, products].astype(np.float64)
+    totals = np.bincount(resellers, values) + 1e-300
+    shares = np.bincount(products, values / totals[resellers], len(lists.exposure))
     return shares / np.maximum(lists.exposure, 1)
 
 
-def _level(tariff: _Tariff, limits: Limits, lists: Lists) -> tuple[np.ndarray, np.ndarray]:
+def _level(tariff: Tariff, limits: Limits, lists: Lists) -> tuple[np.ndarray, np.ndarray]:
     """Return the prices that the exposures have led to, and the exposures to aim for next.
 
     Full lists don't care if all prices shift together, so trading would take very long to find
@@ -156,78 +149,4 @@ def _level(tariff: _Tariff, limits: Limits, lists: Lists) -> tuple[np.ndarray, n
             high = min(high, 0.0)  # lower prices would shorten the lists
     wanted += high / stiffness
     targets = np.clip(wanted, floors, ceilings)
-    return np.clip(stiffness * (targets - wanted), -_PRICE_LIMIT, _PRICE_LIMIT), targets
-
-
-@kernel
-def _next_price(tariff: _Tariff, exposure: np.ndarray, j: int) -> float:
-    """Return what one more list gets for taking product j."""
-    price, stiffness, count = tariff.prices[j], tariff.stiffness[j], exposure[j] + 0.5
-    below = max(0.0, price - stiffness * (count - tariff.floors[j]))
-    above = min(0.0, price - stiffness * (count - tariff.ceilings[j]))
-    return min(max(below + above, -_PRICE_LIMIT), _PRICE_LIMIT)
-
-
-@kernel
-def _sweep(
-    utility: np.ndarray,
-    min_products: np.ndarray,
-    max_products: np.ndarray,
-    lists: Lists,
-    tariff: _Tariff,
-    least: np.ndarray,
-    order: np.ndarray,
-    depths: np.ndarray,
-) -> int:
-    """Let each reseller in `order` improve its list, and count the lists that changed.
-
-    A depth from 0 to 1 says whether the reseller seeks candidates that are large against its
-    whole list, or against the list without its largest entry.
-    """
-    items, length, totals, exposure = lists
-    offers = np.empty(len(exposure), np.float32)
-    for j in range(len(exposure)):
-        offers[j] = _next_price(tariff, exposure, j)
-    room = 2 * items.shape[1] + LANES
-    pool = Pool(np.empty(room, np.int64), np.empty(room), np.empty(room), np.empty(room))
-    members, values, prices, boosts = pool
-    best, found = np.empty(LANES, np.float32), np.empty(LANES, np.int32)
-    changes = 0
-    for i in order:
-        row, before, held = utility[i], length[i], max_products[i]
-        size = held + before - min_products[i]
-        members[:size] = NOTHING
-        total, largest = least[i], 0.0
-        for slot in range(before):
-            j = members[slot] = items[i, slot]
-            total += row[j]
-            largest = max(largest, row[j])
-            exposure[j] -= 1
-            offers[j] = EXCLUDED
-        rest = max(total - largest, total * 1e-4)
-        weight = (total / rest) ** depths[i] / total
-        find_candidates(row, np.float32(weight), offers, best, found)
-        for lane in range(LANES):
-            members[size] = found[lane]
-            size += found[lane] != NOTHING
-        for k in range(size):
-            j = members[k]
-            values[k] = 0.0 if j == NOTHING else row[j]
-            prices[k] = 0.0 if j == NOTHING else _next_price(tariff, exposure, j)
-            boosts[k] = np.exp(prices[k])
-        improve(pool, held, size, least[i])
-        for slot in range(before):
-            offers[items[i, slot]] = _next_price(tariff, exposure, items[i, slot])
-        after, total, changed = 0, 0.0, False
-        for slot in range(held):
-            j = members[slot]
-            if j != NOTHING:
-                changed |= items[i, after] != j
-                items[i, after] = j
-                after += 1
-                total += values[slot]
-                exposure[j] += 1
-                offers[j] = _next_price(tariff, exposure, j)
-        length[i], totals[i] = after, total
-        changes += changed or after != before
-    return changes
+    return np.clip(stiffness * (targets - wanted), -PRICE_LIMIT, PRICE_LIMIT), targets

@@ -1,0 +1,152 @@
+"""Let resellers improve their lists, one after another, against prices that answer at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairalloc.allocation.jit import kernel, vector_kernel
+from fairalloc.allocation.lists import Lists
+from fairalloc.allocation.market.candidates import EXCLUDED, find_candidates, rate
+from fairalloc.allocation.market.response import Pool, improve
+from fairalloc.allocation.rules import NOTHING, Pairs, Rulebook, products_of
+
+PRICE_LIMIT = 200.0
+# A list is taken to be worth at least this share of what it was, or of its best product.
+_LEAST = 1e-12
+
+
+class Tariff(NamedTuple):
+    """A product's price moves by its `stiffness` for each list that passes its bounds."""
+
+    prices: np.ndarray
+    stiffness: np.ndarray
+    floors: np.ndarray
+    ceilings: np.ndarray
+
+
+class Traders(NamedTuple):
+    """The lengths of the lists, their rules, and the `bonus` for each `previous` entry."""
+
+    min_products: np.ndarray
+    max_products: np.ndarray
+    rules: Rulebook
+    previous: Pairs
+    bonus: float
+
+
+@kernel
+def _next_price(tariff: Tariff, exposure: np.ndarray, j: int) -> float:
+    """Return what one more list gets for taking product j."""
+    price, stiffness, count = tariff.prices[j], tariff.stiffness[j], exposure[j] + 0.5
+    below = max(0.0, price - stiffness * (count - tariff.floors[j]))
+    above = min(0.0, price - stiffness * (count - tariff.ceilings[j]))
+    return min(max(below + above, -PRICE_LIMIT), PRICE_LIMIT)
+
+
+@kernel
+def sweep(
+    utility: np.ndarray,
+    resellers: np.ndarray,
+    depths: np.ndarray,
+    traders: Traders,
+    lists: Lists,
+    tariff: Tariff,
+    pool: Pool,
+    tournament: np.ndarray,
+    shares: np.ndarray,
+) -> int:
+    """Let each of `resellers` improve its list, and count the lists that changed.
+
+    Parameters
+    ----------
+    utility
+        A row for each of `resellers`, with the closed pairs marked.
+    depths
+        From 0 to 1: whether a reseller seeks candidates that are large against its whole list,
+        or against the list without its largest entry.
+    shares
+        For each product, gains the share of each new list's worth that it is, and a count.
+    """
+    items, length, _, exposure = lists
+    shortest, longest, rules, previous, bonus = traders
+    members, values, prices, _, kinds, _, _ = pool
+    categories, cap = rules.categories, rules.cap
+    offers, bonuses = np.empty(len(exposure), np.float32), np.zeros(len(exposure))
+    for j in range(len(exposure)):
+        offers[j] = _next_price(tariff, exposure, j)
+    changes = 0
+    for at, i in enumerate(resellers):
+        row, before, held = utility[at], length[i], longest[i]
+        pins, old = len(products_of(rules.pinned, i)), products_of(previous, i)
+        size = held + before - shortest[i]
+        members[:size] = NOTHING
+        total, largest = 0.0, 0.0
+        for slot in range(before):
+            j = members[slot] = items[i, slot]
+            total += row[j]
+            largest = max(largest, row[j])
+            exposure[j] -= 1
+            offers[j] = EXCLUDED
+        for j in old:
+            bonuses[j] = bonus
+            if offers[j] > EXCLUDED and row[j] >= 0:
+                members[size], offers[j] = j, EXCLUDED
+                size += 1
+        least = _LEAST * max(total if total > 0 else row.max(), 1e-22)
+        total += least
+        weight = (total / max(total - largest, total * 1e-4)) ** depths[at] / total
+        rate(row, np.float32(weight), offers, tournament)
+        if cap:
+            for slot in range(before):
+                share = min(weight * row[members[slot]], 1.0)
+                values[slot] = share + _next_price(tariff, exposure, members[slot])
+                kinds[slot] = categories[members[slot]]
+            _charge_full_categories(pool, pins, before, categories, cap, tournament)
+        size += find_candidates(tournament, members[size:])
+        for k in range(size):
+            j = members[k]
+            if j == NOTHING:
+                values[k], prices[k], kinds[k] = 0.0, 0.0, -1
+            else:
+                values[k], kinds[k] = row[j], categories[j]
+                prices[k] = _next_price(tariff, exposure, j) + bonuses[j]
+        improve(pool, pins, held, size, cap, least)
+
+        for j in old:
+            offers[j], bonuses[j] = _next_price(tariff, exposure, j), 0.0
+        for j in items[i, :before]:
+            offers[j] = _next_price(tariff, exposure, j)
+        after, total, changed = 0, values[:held].sum() + least, False
+        for slot in range(held):
+            j = members[slot]
+            if j != NOTHING:
+                changed |= items[i, after] != j
+                items[i, after] = j
+                after += 1
+                exposure[j] += 1
+                offers[j] = _next_price(tariff, exposure, j)
+                shares[0, j] += values[slot] / total
+                shares[1, j] += 1
+        length[i] = after
+        changes += changed or after != before
+    return changes
+
+
+@vector_kernel
+def _charge_full_categories(
+    pool: Pool, pins: int, held: int, categories: np.ndarray, cap: int, appeal: np.ndarray
+) -> None:
+    """A product of a full category must beat the weakest of that, not the weakest of the list."""
+    for slot in range(held):
+        kind, alike, weakest, weakest_alike = np.int32(pool.kinds[slot]), 0, 1e6, 1e9
+        for other in range(slot, held):
+            alike += pool.kinds[other] == kind
+        if kind < 0 or alike < cap:
+            continue
+        for other in range(pins, held):
+            weakest = min(weakest, pool.values[other])
+            if pool.kinds[other] == kind:
+                weakest_alike = min(weakest_alike, pool.values[other])
+        charge = np.float32(weakest_alike - weakest)
+        for j in range(len(categories)):
+            appeal[j] -= charge if categories[j] == kind else np.float32(0)
