@@ -50,6 +50,10 @@ class Storage(ABC):
         """Return the address that Spark reads or writes. It may hold credentials."""
         return f"{self._root.removesuffix('/')}/{relative}" if relative else self._root
 
+    def identity(self, relative: str = "") -> str:
+        """Return a name that is the same however the path was spelt."""
+        return self.uri(relative)
+
     def describe(self, relative: str = "") -> str:
         """Return the address to show to people."""
         return redact(self.uri(relative))

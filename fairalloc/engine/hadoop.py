@@ -3,8 +3,11 @@
 import contextlib
 import errno
 import io
+import os
+import re
 import tempfile
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, BinaryIO
 
 from py4j.protocol import Py4JJavaError
@@ -100,6 +103,19 @@ class HadoopStorage(Storage):
 
     def _path(self, relative: str) -> Any:
         return self._path_class(self.uri(relative))
+
+    def identity(self, relative: str = "") -> str:
+        place = f"{self._resolved}/{relative}".rstrip("/")
+        return os.path.realpath(place) if place.startswith("/") else place
+
+    @cached_property
+    def _resolved(self) -> str:
+        """The host and path behind any mount table, without the scheme, password or port."""
+        with contextlib.suppress(FileNotFoundError), _as_os_errors():
+            uri = self._system.resolvePath(self._path("")).toUri()
+            host = re.sub(r"^.*:.*@|:\d+$", "", uri.getAuthority() or "")
+            return host + uri.getPath().rstrip("/")
+        return self._root
 
     def open(self, relative: str) -> BinaryIO:
         with _as_os_errors():

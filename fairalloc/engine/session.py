@@ -1,13 +1,10 @@
 """Start a Spark session: spark-submit's if there is one, or else a local one."""
 
-import itertools
 import logging
 import os
-import re
 import site
 import sys
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -15,10 +12,9 @@ from pathlib import Path
 from py4j.protocol import Py4JJavaError
 from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
-from pyspark.java_gateway import launch_gateway
 from pyspark.sql import DataFrame, SparkSession
 
-from fairalloc.engine.java import ensure_java
+from fairalloc.engine.launch import launch_jvm
 
 _log = logging.getLogger(__name__)
 
@@ -56,8 +52,6 @@ _OWN_JVM = {
     "-Dlog4j.configurationFile=" + Path(__file__).with_name("log4j2.properties").as_uri(),
 }
 
-_NOISE = re.compile(rb"WARNING: Using incubator|Setting \w+ log level|To adjust logging|netlib-")
-
 
 def start_spark(options: Mapping[str, str] | None = None) -> SparkSession:
     """Return the running session, or start one with `options` as Spark properties."""
@@ -84,14 +78,19 @@ def spark_session(options: Mapping[str, str] | None = None) -> Iterator[SparkSes
             session.stop()
 
 
-def load_with(
-    spark: SparkSession, settings: Mapping[str, object], load: Callable[..., DataFrame]
+def load_files(
+    spark: SparkSession, paths: list[str], form: str, settings: Mapping[str, object], **options: str
 ) -> DataFrame:
-    """Call `load` with a reader that has its own SQL `settings`, and leave the session's alone."""
+    """Load exactly these files, with SQL `settings` that leave the session's alone."""
+    options |= {"recursiveFileLookup": "true", "__globPaths__": "false"}
+    if any(path.startswith("file:") and ":" in path.rpartition("/")[2] for path in paths):
+        # Hadoop can't name the checksum of such a file, so it has none, and none is looked for.
+        options["fs.file.impl"] = "org.apache.hadoop.fs.RawLocalFileSystem"
+        options["fs.file.impl.disable.cache"] = "true"
     private = spark._jsparkSession.cloneSession()
     for key, value in settings.items():
         private.conf().set(f"spark.sql.{key}", str(value))
-    loaded = load(SparkSession(spark.sparkContext, private).read)
+    loaded = SparkSession(spark.sparkContext, private).read.options(**options).load(paths, form)
     # A file relation keeps the session that made it, and plans its scan by that one's settings.
     dataset = getattr(spark._jvm, "org.apache.spark.sql.classic.Dataset")
     return DataFrame(dataset.ofRows(spark._jsparkSession, loaded._jdf.logicalPlan()), spark)
@@ -114,7 +113,7 @@ def _configure(options: dict[str, str]) -> SparkConf:
         conf.setIfMissing("spark.driver.bindAddress", "127.0.0.1")
         conf.setIfMissing("spark.sql.shuffle.partitions", str(4 * (os.cpu_count() or 1)))
     if SparkContext._gateway is None:
-        _launch_jvm(conf)
+        launch_jvm(dict(conf.getAll()))
     if str(conf.get("spark.master")).startswith("local"):
         # The search for native libraries complains, and what it finds would round differently.
         system = getattr(SparkContext._jvm, "java.lang.System")
@@ -126,21 +125,3 @@ def _configure(options: dict[str, str]) -> SparkConf:
 def _installed() -> bool:
     """Tell whether a new Python would find fairalloc, which --py-files alone doesn't ensure."""
     return any(metadata.distributions(name="fairalloc", path=site.getsitepackages()))
-
-
-def _launch_jvm(conf: SparkConf) -> None:
-    """Start the JVM, and pass on what it writes to standard error, less its greetings."""
-    ensure_java()
-    source, sink = os.pipe()
-
-    def relay() -> None:
-        with open(source, "rb") as lines:
-            for line in itertools.filterfalse(_NOISE.match, lines):
-                os.write(2, line)
-
-    threading.Thread(target=relay, daemon=True).start()
-    try:
-        gateway = launch_gateway(conf, {"stderr": sink})
-    finally:
-        os.close(sink)
-    SparkContext._ensure_initialized(gateway=gateway)

@@ -55,6 +55,9 @@ class LocalStorage(Storage):
         super().__init__(f"file://{root}")  # Hadoop would take percent escapes literally
         self._folder = root
 
+    def identity(self, relative: str = "") -> str:
+        return os.path.realpath(self._folder / relative)
+
     def describe(self, relative: str = "") -> str:
         return str(self._folder / relative)
 

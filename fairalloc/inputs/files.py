@@ -5,14 +5,15 @@ import glob
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import TYPE_CHECKING, BinaryIO
 
 from fairalloc.engine.folder import Storage, within
-from fairalloc.engine.storage import open_storage
+from fairalloc.engine.storage import open_storage, plain_errors
 from fairalloc.errors import InputError
 from fairalloc.inputs.names import is_data
 from fairalloc.inputs.roles import Request
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _GLOB = re.compile(r"[\\*?\[\]{}]")
+_OUTPUT: ContextVar[frozenset[str]] = ContextVar("output", default=frozenset())
 
 
 @dataclass(frozen=True, order=True)
@@ -32,11 +34,6 @@ class File:
     path: str
     size: int
     modified: float
-
-    @property
-    def pattern(self) -> str:
-        """The glob that matches only this file."""
-        return escape_glob(self.path)
 
     def open(self, spark: "SparkSession | None") -> BinaryIO:
         """Open it in this process."""
@@ -51,18 +48,32 @@ def escape_glob(path: str) -> str:
     return _GLOB.sub(r"\\\g<0>", path)
 
 
+@contextlib.contextmanager
+def passing_over(output: Storage, names: Iterable[str]) -> Iterator[None]:
+    """During the block, no input takes in the output folder that lies inside it.
+
+    An input that is the output folder itself leaves out just the `names` that the job writes.
+    """
+    with plain_errors(output):
+        token = _OUTPUT.set(frozenset(map(output.identity, ["", *names])))
+    try:
+        yield
+    finally:
+        _OUTPUT.reset(token)
+
+
 def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
     """Return the data files that the source's path names, in order of path."""
     path = request.source.path
     try:
         storage = _storage(path, spark)
-        found = storage.files("", _wanted)
+        found = storage.files("", partial(_wanted, storage))
         exists = bool(found) or storage.exists("")
         if not exists and (magic := _GLOB.search(path)):
             start = path.rfind("/", 0, magic.start()) + 1
             storage = _storage(path[:start], spark)
-            for root in filter(_wanted, _matches(storage, path[start:])):
-                inner = storage.files(root, _wanted)
+            for root in filter(partial(_wanted, storage), _matches(storage, path[start:])):
+                inner = storage.files(root, partial(_wanted, storage))
                 found |= {within(root, name): info for name, info in inner.items()}
     except OSError as error:
         raise InputError(f"{request.describe()} can't be read: {redact(str(error))}") from None
@@ -102,8 +113,8 @@ def _storage(path: str, spark: "SparkSession | None") -> Storage:
     return open_storage(path.replace("%", "%25") if path.startswith("file:/") else path, spark)
 
 
-def _wanted(path: str) -> bool:
-    return is_data(path.rpartition("/")[2])
+def _wanted(storage: Storage, path: str) -> bool:
+    return is_data(path.rpartition("/")[2]) and storage.identity(path) not in _OUTPUT.get()
 
 
 def _matches(storage: Storage, pattern: str, folder: str = "") -> Iterator[str]:
@@ -118,4 +129,5 @@ def _matches(storage: Storage, pattern: str, folder: str = "") -> Iterator[str]:
         for name in storage.entries(folder):
             if name and fnmatchcase(name, first):
                 path = within(folder, name)
-                yield from _matches(storage, rest.lstrip("/"), path) if rest else [path]
+                if storage.identity(path) not in _OUTPUT.get():
+                    yield from _matches(storage, rest.lstrip("/"), path) if rest else [path]

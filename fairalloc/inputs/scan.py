@@ -20,7 +20,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from fairalloc.engine.session import SPARK_ERRORS, load_with
+from fairalloc.engine.session import SPARK_ERRORS, load_files
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import File, list_files
 from fairalloc.inputs.formats.detect import GZIP, format_of, read_cells, too_large_to_hold
@@ -131,10 +131,7 @@ def _plan_whole(spark: SparkSession, files: list[File], parser: Parser) -> DataF
         "sources.parallelPartitionDiscovery.threshold": 2000,
         "sources.parallelPartitionDiscovery.parallelism": 64,
     }
-    paths = [file.pattern for file in files]
-    frame = load_with(
-        spark, settings, lambda reader: reader.load(paths, "binaryFile", recursiveFileLookup=True)
-    )
+    frame = load_files(spark, [file.path for file in files], "binaryFile", settings)
     # The stamp keeps Spark from answering out of the cache of an earlier read of changed files.
     return _parsed(
         frame.select("path", "content"), parser, partial(_whole_files, hash(tuple(files)))
@@ -177,10 +174,10 @@ def _plan_lines(
     # One task reads the file in order, because a split could fall inside quotes.
     settings = {"files.maxPartitionBytes": file.size + 1, "files.openCostInBytes": file.size + 1}
     separator = "\r" if b"\r" in head and b"\n" not in head else "\n"
-    options = {"lineSep": separator, "recursiveFileLookup": "true"}
+    options = {"lineSep": separator}
     if not gzipped:  # Hadoop drops a longer line, which then shows in the count of bytes
         options["mapreduce.input.linerecordreader.line.maxlength"] = str(4 * MAX_ROW_CHARACTERS)
-    frame = load_with(spark, settings, lambda reader: reader.options(**options).text(file.pattern))
+    frame = load_files(spark, [file.path], "text", settings, **options)
     # Spark doesn't decode lines, so joining them again restores the bytes in any encoding.
     lines = frame.select(F.concat(F.col("value").cast("binary"), F.lit(separator.encode())))
     return _parsed(lines, parser, partial(_streamed_text, file, 0 if gzipped else file.size))
@@ -228,9 +225,7 @@ def _plan_columns(spark: SparkSession, file: File, parser: Parser) -> DataFrame:
         schema = open_parquet(stream).schema_arrow
     positions = start_reading(parser.request, file.path, Report()).locate(schema.names)
     settings = {"legacy.parquet.nanosAsLong": "true"}
-    frame = load_with(
-        spark, settings, lambda reader: reader.parquet(file.pattern, recursiveFileLookup=True)
-    )
+    frame = load_files(spark, [file.path], "parquet", settings)
     names = {role: schema.names[at].replace("`", "``") for role, at in positions.items()}
     frame = frame.select([F.col(f"`{name}`").alias(role) for role, name in names.items()])
     return _parsed(frame, parser, partial(_streamed_columns, file, schema))

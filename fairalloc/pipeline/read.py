@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
+from fairalloc.engine.storage import open_storage
 from fairalloc.expertise.events import reseller_events
+from fairalloc.inputs.files import passing_over
 from fairalloc.inputs.read import Inputs, read_inputs
 from fairalloc.pipeline.context import Context
+from fairalloc.runs import layout
 from fairalloc.settings.load import Settings
 
 
@@ -23,6 +26,8 @@ class Logs:
 def read(job: Context, settings: Settings, date: datetime.date | None) -> Logs:
     """Read the events before `date`, the products and the roster."""
     with job.stage("read"):
+        output = open_storage(settings.output.path, job.spark)
+        job.enter_context(passing_over(output, [layout.POINTER, layout.RUNS]))
         sources = settings.purchases, settings.clicks, settings.resellers, settings.catalog
         inputs = read_inputs(job.spark, *sources, date)
         job.callback(inputs.release)

@@ -7,7 +7,8 @@ from typing import Any
 _HIDDEN = "***"
 
 _SECRET_NAME = (
-    r"(?:secret|passw(?:or)?d|passphrase|pwd|token|credential|authorization|signature"
+    r"(?:secret|pass(?:w(?:or)?d|phrase|code|(?![a-z]))|pwd|[._-]pw\b"
+    r"|token|credential|authorization|signature"
     r"|(?:access|account|api|private|encryption|shared)[._-]?key|[._-]sas\b|[._-]key\b)"
 )
 _SECRET_KEY = re.compile(_SECRET_NAME, re.IGNORECASE)
@@ -15,12 +16,18 @@ _SECRET_KEY = re.compile(_SECRET_NAME, re.IGNORECASE)
 _ASSIGNMENT = re.compile(
     rf"""({_SECRET_NAME}[\w.-]{{0,200}}=)("[^"]*"|'[^']*'|[^\s&;'"]+)""", re.IGNORECASE
 )
+# Any other Spark property may hold a secret, whatever its name: only these values are stored.
+_HARMLESS = re.compile(
+    r"spark\.(?:master|app\.name|submit\.deployMode|log\.level|ui\.enabled|local\.dir|cores\.max"
+    r"|(?:driver|executor)\.(?:cores|instances|memory|memoryOverhead|maxResultSize)|task\.cpus"
+    r"|default\.parallelism|sql\.shuffle\.partitions|(?:dynamicAllocation|memory|sql\.adaptive)\..+)"
+)
 
 _SCHEME = r"[a-z][a-z0-9+.-]{0,30}"
 # A URI ends at a space, or where the next in a list begins.
 _URI = re.compile(rf"({_SCHEME})://((?:(?![^a-z0-9]{_SCHEME}://)\S)+)", re.IGNORECASE)
-# A password may hold a slash, as AWS keys do; but a number before the slash is a port.
-_USER_AND_PASSWORD = re.compile(r"^[^/:\[]*:(?!\d+/).*@")
+# A password may hold a slash, as AWS keys do, so a port before a path with @ looks like one too.
+_USER_AND_PASSWORD = re.compile(r"^[^/:\[]*:.*@")
 _USER = re.compile(r"^[^/]*@")
 _QUERY_VALUE = re.compile(r"""([?&][\w.%-]+=)[^&'"]+""")
 # Azure writes the container's name where other schemes have a user.
@@ -29,8 +36,10 @@ _CONTAINER_SCHEMES = {"abfs", "abfss", "wasb", "wasbs"}
 
 def _redact_uri(match: re.Match[str]) -> str:
     scheme, rest = match.groups()
+    if scheme.lower() != "hdfs" and (login := _USER_AND_PASSWORD.match(rest)):  # HDFS has no login
+        # If the @ may be within a query's value, what follows it may be secret too.
+        rest = _HIDDEN if _QUERY_VALUE.search(login[0]) else f"{_HIDDEN}@{rest[login.end() :]}"
     rest = _QUERY_VALUE.sub(rf"\1{_HIDDEN}", rest)
-    rest = _USER_AND_PASSWORD.sub(f"{_HIDDEN}@", rest)
     if scheme.lower() not in _CONTAINER_SCHEMES:
         rest = _USER.sub(f"{_HIDDEN}@", rest)
     return f"{scheme}://{rest}"
@@ -42,16 +51,20 @@ def redact(text: str) -> str:
 
 
 def redact_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Copy nested settings, with `redact` on all text and secret-looking keys' values hidden."""
-    return {
-        key: _HIDDEN if _SECRET_KEY.search(str(key)) else _redact_value(value)
-        for key, value in settings.items()
-    }
+    """Copy the settings, with `redact` on all text, and without values that may be secret."""
+    shown = _redact_value(settings)
+    for key in shown.get("spark") or ():
+        if not _HARMLESS.fullmatch(key):
+            shown["spark"][key] = _HIDDEN
+    return shown
 
 
 def _redact_value(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return redact_settings(value)
+        return {
+            key: _HIDDEN if _SECRET_KEY.search(str(key)) else _redact_value(item)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
         return [_redact_value(item) for item in value]
     return redact(value) if isinstance(value, str) else value
