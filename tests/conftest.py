@@ -1,3 +1,4 @@
+import os
 import secrets
 import shutil
 from pathlib import Path
@@ -8,6 +9,9 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 _MARKERS = {"spark": "spark", "chromium": "browser"}
+_MARKERS |= dict.fromkeys(["postgres", "s3", "hdfs"], "service")
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # no test may find real credentials there
 
 
 @pytest.hookimpl(tryfirst=True)
