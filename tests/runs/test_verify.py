@@ -6,13 +6,14 @@ import pytest
 
 from fairalloc.errors import FairallocError
 from fairalloc.runs import verify
+from fairalloc.runs.audit import pieces
 from fairalloc.runs.run import load_run
 from tests.runs.small import make, publish
 
 
 @pytest.fixture(autouse=True, params=[5, 1000])
 def entries_at_once(request, monkeypatch):
-    monkeypatch.setattr(verify, "_ENTRIES_AT_ONCE", request.param)
+    monkeypatch.setattr(pieces, "_ENTRIES_AT_ONCE", request.param)
 
 
 @pytest.mark.parametrize("shortest", [0, 2, 4])
