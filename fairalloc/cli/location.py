@@ -37,10 +37,11 @@ def storage_from(arguments: argparse.Namespace) -> Storage:
         raise InputError("--set overrides a setting of --config, which was not given.")
     if local_path(path) is not None:
         return open_storage(path)
-    from fairalloc.engine.session import start_spark
+    from fairalloc.engine.session import running_session, start_spark
 
     # Only the file system's settings matter here: no task runs, so no cluster is needed.
-    return open_storage(path, start_spark({**properties, "spark.master": "local[1]"}))
+    master = {} if running_session() else {"spark.master": "local[1]"}
+    return open_storage(path, start_spark(properties | master))
 
 
 def run_from(arguments: argparse.Namespace) -> "Run":

@@ -23,9 +23,25 @@ def checkpoints(spark: SparkSession, output_path: str) -> Iterator[None]:
     try:
         with plain_errors(storage):
             storage.write(f"{folder}/_WRITING", b"")
-        context.setCheckpointDir(storage.uri(folder))
-        yield
+        with contextlib.nullcontext() if local else _sharing_file_systems(spark):
+            context.setCheckpointDir(storage.uri(folder))
+            yield
     finally:
         with contextlib.suppress(Exception):  # a failure here must not hide the first one
             storage.delete(folder)
             context._jsc.sc().setCheckpointDir(None)
+
+
+@contextlib.contextmanager
+def _sharing_file_systems(spark: SparkSession) -> Iterator[None]:
+    """Lend the session's Hadoop keys to its context, which is what writes checkpoints."""
+    hadoop = spark.sparkContext._jsc.hadoopConfiguration()
+    own = {k: v for k, v in spark.conf.getAll.items() if k.startswith(("fs.", "dfs.", "hadoop."))}
+    before = {key: hadoop.getRaw(key) for key in own}
+    try:
+        for key, value in own.items():
+            hadoop.set(key, value)
+        yield
+    finally:
+        for key, value in before.items():
+            hadoop.unset(key) if value is None else hadoop.set(key, value)

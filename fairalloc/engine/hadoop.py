@@ -82,6 +82,15 @@ class _Reader(io.RawIOBase):
                 self._stream.close()
 
 
+def has_connector(spark: SparkSession, scheme: str) -> bool:
+    """Tell whether the session can load this scheme's file system, without connecting to it."""
+    session: Any = spark
+    conf = session._jsparkSession.sessionState().newHadoopConf()
+    with contextlib.suppress(OSError), _as_os_errors():
+        return bool(session._jvm.org.apache.hadoop.fs.FileSystem.getFileSystemClass(scheme, conf))
+    return False
+
+
 class HadoopStorage(Storage):
     """A folder reached through the JVM of a Spark session."""
 
@@ -151,7 +160,8 @@ class HadoopStorage(Storage):
             self._system.mkdirs(path.getParent())
             # What is atomic depends on the file system behind any mount table.
             folder = self._system.resolvePath(path.getParent())
-            system = folder.getFileSystem(self._conf)
+            mounted = folder.toUri().getScheme() != self._system.getUri().getScheme()
+            system = folder.getFileSystem(self._conf) if mounted else self._system
             target = self._path_class(folder, path.getName())
             if folder.toUri().getScheme() in _OBJECT_STORES:
                 _create(system, target, content)

@@ -15,6 +15,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.engine.launch import launch_jvm
+from fairalloc.engine.private import adopt, hadoop_keys, keeping_active, private_session, uncached
+from fairalloc.engine.supported import require_supported, require_version
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +29,8 @@ _REQUIRED = {
     "spark.sql.execution.arrow.pyspark.enabled": "true",
 }
 
+_PLANNING = {"spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true"}
+
 # These give way to spark-submit's flags and to the [spark] section.
 _DEFAULTS = {
     "spark.app.name": "fairalloc",
@@ -34,7 +38,7 @@ _DEFAULTS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.log.level": "FATAL",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
-    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
+    **_PLANNING,
     # One thread a task: Spark already fills the cores.
     "spark.executorEnv.OMP_NUM_THREADS": "1",
     "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",
@@ -53,29 +57,43 @@ _OWN_JVM = {
 }
 
 
-def start_spark(options: Mapping[str, str] | None = None) -> SparkSession:
-    """Return the running session, or start one with `options` as Spark properties."""
+def start_spark(
+    options: Mapping[str, str] | None = None, spark: SparkSession | None = None
+) -> SparkSession:
+    """Return a session with `options` as Spark properties.
+
+    If `spark` is given or a session is running, that is a private copy of it, not to be stopped.
+    """
     options = dict(options or {})
-    session = SparkSession.getActiveSession()
-    if session is None:
-        session = SparkSession.builder.config(conf=_configure(options)).getOrCreate()
-        _log.debug("Started Spark %s on %s.", session.version, session.sparkContext.master)
-    for key, value in (options | _REQUIRED).items():
-        if session.conf.isModifiable(key):
-            session.conf.set(key, value)
+    require_supported(options, spark)
+    if running := spark or running_session():
+        require_version(running.version)
+        return private_session(running, _PLANNING | options | _REQUIRED)
+    if SparkContext._gateway is not None:  # an earlier session's file systems live on in its JVM
+        options |= {f"spark.hadoop.{k}": v for k, v in uncached(hadoop_keys(options)).items()}
+    session = SparkSession.builder.config(conf=_configure(options)).getOrCreate()
+    _log.debug("Started Spark %s on %s.", session.version, session.sparkContext.master)
+    for key, value in _REQUIRED.items():
+        session.conf.set(key, value)
     return session
 
 
 @contextmanager
-def spark_session(options: Mapping[str, str] | None = None) -> Iterator[SparkSession]:
-    """Like `start_spark`, but stop the session afterwards, unless it was running before."""
-    borrowed = SparkSession.getActiveSession() is not None
-    session = start_spark(options)
-    try:
+def spark_session(
+    options: Mapping[str, str] | None = None, spark: SparkSession | None = None
+) -> Iterator[SparkSession]:
+    """Like `start_spark`, but stop Spark afterwards, unless it was running before."""
+    borrowed = SparkContext._active_spark_context is not None
+    session = start_spark(options, spark)
+    with keeping_active(session) if borrowed else session:
         yield session
-    finally:
-        if not borrowed:
-            session.stop()
+
+
+def running_session() -> SparkSession | None:
+    """Return this process's classic session, whichever thread started it."""
+    if (context := SparkContext._active_spark_context) is None:
+        return None
+    return SparkSession._activeSession or SparkSession(context)
 
 
 def load_files(
@@ -87,13 +105,9 @@ def load_files(
         # Hadoop can't name the checksum of such a file, so it has none, and none is looked for.
         options["fs.file.impl"] = "org.apache.hadoop.fs.RawLocalFileSystem"
         options["fs.file.impl.disable.cache"] = "true"
-    private = spark._jsparkSession.cloneSession()
-    for key, value in settings.items():
-        private.conf().set(f"spark.sql.{key}", str(value))
-    loaded = SparkSession(spark.sparkContext, private).read.options(**options).load(paths, form)
+    private = private_session(spark, {f"spark.sql.{k}": str(v) for k, v in settings.items()})
     # A file relation keeps the session that made it, and plans its scan by that one's settings.
-    dataset = getattr(spark._jvm, "org.apache.spark.sql.classic.Dataset")
-    return DataFrame(dataset.ofRows(spark._jsparkSession, loaded._jdf.logicalPlan()), spark)
+    return adopt(spark, private.read.options(**options).load(paths, form))
 
 
 def _configure(options: dict[str, str]) -> SparkConf:
@@ -114,6 +128,8 @@ def _configure(options: dict[str, str]) -> SparkConf:
         conf.setIfMissing("spark.sql.shuffle.partitions", str(4 * (os.cpu_count() or 1)))
     if SparkContext._gateway is None:
         launch_jvm(dict(conf.getAll()))
+    require_version(getattr(SparkContext._jvm, "org.apache.spark.package").SPARK_VERSION())
+    require_supported(dict(conf.getAll()))
     if str(conf.get("spark.master")).startswith("local"):
         # The search for native libraries complains, and what it finds would round differently.
         system = getattr(SparkContext._jvm, "java.lang.System")

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -149,18 +150,28 @@ def open_storage(path: str | os.PathLike[str], spark: "SparkSession | None" = No
     """Open a plain path or a URI. This is the one place that chooses how to reach it.
 
     A local path needs no JVM. Other URIs go through the Hadoop client of `spark`, with that
-    session's settings. Without `spark`, Arrow reads the object stores that it knows, and a
-    session is started for the rest.
+    session's settings. Without `spark`, a running session that has the connector takes its place.
+    Failing that, Arrow reads the object stores that it knows, and Spark is started for the rest.
     """
     if (folder := local_path(path)) is not None:
         return LocalStorage(folder)
     scheme, _, rest = os.fspath(path).partition("://")
-    if spark is None and scheme.lower() in _ARROW:
+    if spark is None and scheme.lower() in _ARROW and ("?" in rest or not _spark_knows(scheme)):
         return ArrowStorage(f"{_ARROW[scheme.lower()]}://{rest}")
     from fairalloc.engine.hadoop import HadoopStorage
     from fairalloc.engine.session import start_spark
 
     return HadoopStorage(os.fspath(path), spark or start_spark())
+
+
+def _spark_knows(scheme: str) -> bool:
+    if "pyspark" not in sys.modules:
+        return False
+    from fairalloc.engine.hadoop import has_connector
+    from fairalloc.engine.session import running_session
+
+    spark = running_session()
+    return spark is not None and has_connector(spark, scheme)
 
 
 @contextlib.contextmanager

@@ -281,8 +281,9 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     Parameters
     ----------
     path
-        A plain path or a URI. Local folders, S3, Google Cloud Storage and Azure are read without
-        a JVM; other file systems, such as HDFS, are read through Spark.
+        A plain path or a URI. A running Spark session reads a URI with its own settings, such as
+        ``fs.s3a.*``, if it has the connector. Otherwise S3, Google Cloud Storage and Azure are
+        read without a JVM, and Spark is started for other file systems, such as HDFS.
 
     Raises
     ------
