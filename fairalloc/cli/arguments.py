@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
-def _date(text: str) -> datetime.date:
+def day(text: str) -> datetime.date:
+    """Parse a flag's date."""
     try:
         return datetime.date.fromisoformat(text)
     except ValueError:
@@ -42,7 +43,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of every command that reads the settings and the logs."""
     parser.add_argument("--config", required=True, metavar="FILE", help="the TOML settings")
     parser.add_argument(
-        "--date", type=_date, metavar="YYYY-MM-DD", help="use only the events before this day"
+        "--date", type=day, metavar="YYYY-MM-DD", help="use only the events before this day"
     )
     add_overrides(parser)
 

@@ -1,11 +1,12 @@
 """``verify``, ``runs``, ``rollback`` and ``prune``: look after the published runs."""
 
 import argparse
+import datetime
 import functools
 from collections.abc import Callable
 
 from fairalloc.analysis.words import text_table
-from fairalloc.cli.arguments import Commands, positive
+from fairalloc.cli.arguments import Commands, day, positive
 from fairalloc.cli.location import add_location_arguments, storage_from
 from fairalloc.engine.folder import Storage
 from fairalloc.engine.storage import plain_errors
@@ -18,7 +19,11 @@ _Action = Callable[[Storage, argparse.Namespace], None]
 def register(commands: Commands) -> None:
     """Add the four commands."""
     parser = _add(commands, "verify", _verify, "recheck a run from its files alone")
-    parser.add_argument("--run", metavar="RUN", help="a run's id (default: the current run)")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--run", metavar="RUN", help="a run's id (default: the current run)")
+    which.add_argument(
+        "--date", type=day, metavar="YYYY-MM-DD", help="the last finished run of this date"
+    )
 
     _add(commands, "runs", _list, "list the runs, newest first")
 
@@ -58,11 +63,21 @@ def _require_runs(storage: Storage) -> list[str]:
     raise InputError(f"{storage.describe()} holds no runs. Give the job's output.path.")
 
 
+def _run_of(storage: Storage, date: datetime.date) -> str:
+    entry = history.base_of(storage, min(date, datetime.date(9999, 1, 1)) + datetime.timedelta(1))
+    if entry is None or not entry.run_id.startswith(str(date)):
+        raise InputError(
+            f"{storage.describe()} has no run for {date} that is finished and not withdrawn. "
+            "See that job's log, and run it again."
+        )
+    return entry.run_id
+
+
 def _verify(storage: Storage, arguments: argparse.Namespace) -> None:
     from fairalloc.runs.run import open_run
     from fairalloc.runs.verify import require_sound
 
-    run = open_run(storage, arguments.run)
+    run = open_run(storage, _run_of(storage, arguments.date) if arguments.date else arguments.run)
     require_sound(run, "If it is the current run, `fairalloc rollback` goes to the one before.")
     totals = run.manifest["totals"]
     print(

@@ -45,6 +45,19 @@ def test_verify(tmp_path, ids, command):
     assert failure.value.exit_status == 1
 
 
+def test_verify_by_date_never_settles_for_another_run(tmp_path, ids, command):
+    again = publish(tmp_path, 2).run_id
+    assert f"{again} is sound" in command("verify", tmp_path, "--date", day(2))
+    shutil.rmtree(tmp_path / "runs" / again / "metrics")
+    with pytest.raises(FairallocError, match=again):
+        command("verify", tmp_path, "--date", day(2))
+    command("rollback", tmp_path)
+    with Draft(open_storage(tmp_path), day(5)):
+        for withdrawn_unfinished_or_absent in day(4), day(5), day(6):
+            with pytest.raises(InputError, match="has no run for"):
+                command("verify", tmp_path, "--date", withdrawn_unfinished_or_absent)
+
+
 def test_runs_shows_each_state(tmp_path, ids, command):
     command("rollback", tmp_path)
     shutil.rmtree(tmp_path / "runs" / ids[0] / "metrics")
