@@ -3,6 +3,7 @@
 import pytest
 
 from tests.services import servers
+from tests.services.program import Program
 
 
 def _serving(start):
@@ -26,3 +27,14 @@ def s3():
 @pytest.fixture(scope="module")
 def hdfs():
     yield from _serving(servers.hdfs)
+
+
+@pytest.fixture(params=["s3", "hdfs"])
+def store(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def program(store):
+    with Program(store) as running:
+        yield running
