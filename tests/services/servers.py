@@ -225,6 +225,7 @@ def hdfs():
         assert servers.listening() == {HOST}
         settings = {
             "replication": "1",
+            "blocksize": "128m",
             "nameservices": "localhost",
             "ha.namenodes.localhost": "only",
             "namenode.rpc-address.localhost.only": f"{HOST}:{port}",
