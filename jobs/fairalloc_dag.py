@@ -7,17 +7,25 @@ programs: no shell sees them.
 
 import datetime
 import os
+import re
 import subprocess
+import tomllib
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import DAG, ObjectStoragePath, Param, get_current_context, task
+from airflow.sdk.exceptions import AirflowException, AirflowFailException
 from airflow.timetables.trigger import CronTriggerTimetable
 
 JOB = os.environ.get("FAIRALLOC_JOB", str(Path(__file__).with_name("nightly.py")))
 SCHEDULE = os.environ.get("FAIRALLOC_SCHEDULE", "0 2 * * *")
+SCHEDULE_ZONE = os.environ.get("FAIRALLOC_SCHEDULE_ZONE", "UTC")
 RETRIES = int(os.environ.get("FAIRALLOC_RETRIES", "2"))
+RETRY_DELAY = datetime.timedelta(minutes=float(os.environ.get("FAIRALLOC_RETRY_MINUTES", "10")))
+# The exit statuses for bad input and for bounds that can't be kept. A retry would end alike.
+FINAL = (2, 3)
 
 PARAMS = {
     "config": Param(
@@ -43,11 +51,29 @@ PARAMS = {
 }
 
 
-def _date() -> datetime.date:
-    """Return the run's day in UTC. A manual run may have no logical date."""
+def _zone(params: dict[str, Any]) -> ZoneInfo:
+    """Return `purchases.time_zone`, in which the job counts its days."""
+    try:
+        content = Path(params["config"]).read_bytes()
+        text = content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
+        name = tomllib.loads(text).get("purchases", {}).get("time_zone", "UTC")
+        for key, _, value in (one.partition("=") for one in params["overrides"] or []):
+            if key.strip() == "purchases.time_zone":
+                name = value.strip().strip("\"'")
+        return ZoneInfo(name)
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise AirflowFailException(
+            f"Can't read purchases.time_zone from {params['config']}: {error}"
+        ) from None
+
+
+def _date(params: dict[str, Any]) -> datetime.date:
+    """Return the run's day on the platform. A manual run may have no logical date."""
     context = get_current_context()
     moment = context.get("logical_date") or context["dag_run"].run_after
-    return moment.astimezone(datetime.UTC).date()
+    return moment.astimezone(_zone(params)).date()
 
 
 def _settings(params: dict[str, Any]) -> list[str]:
@@ -60,7 +86,23 @@ def _fairalloc(*arguments: str) -> None:
         ["fairalloc", *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )
     print(done.stdout)
+    if done.returncode in FINAL:
+        raise AirflowFailException(f"fairalloc exited with {done.returncode}: see its message.")
     done.check_returncode()
+
+
+class Allocate(SparkSubmitOperator):
+    """Submit the job, and give up at once if its exit status says that a retry can't help."""
+
+    def execute(self, context: Any) -> Any:
+        try:
+            return super().execute(context)
+        except AirflowException as error:
+            # The hook gives the status only in its message; on Kubernetes, the driver's follows.
+            found = re.search(r"Error code is: (-?\d+)\.(?: .* exit code is: (\d+))?", str(error))
+            if found and int(found[2] or found[1]) in FINAL:
+                raise AirflowFailException(str(error)) from None
+            raise
 
 
 @task.sensor(poke_interval=300, timeout=6 * 3600, mode="reschedule")
@@ -69,7 +111,7 @@ def wait_for_logs(params: dict[str, Any]) -> bool:
     if not params["ready_file"]:
         print("No ready_file is set, so there is nothing to wait for.")
         return True
-    last_day = _date() - datetime.timedelta(days=1)
+    last_day = _date(params) - datetime.timedelta(days=1)
     print(f"Looking for the logs of {last_day}.")
     return bool(ObjectStoragePath(last_day.strftime(params["ready_file"])).exists())
 
@@ -77,13 +119,14 @@ def wait_for_logs(params: dict[str, Any]) -> bool:
 @task
 def job_arguments(params: dict[str, Any]) -> list[str]:
     """Turn the params into the job's arguments."""
-    return [*_settings(params), f"--date={_date()}", *(["--force"] if params["force"] else [])]
+    force = ["--force"] if params["force"] else []
+    return [*_settings(params), f"--date={_date(params)}", *force]
 
 
 @task(execution_timeout=datetime.timedelta(hours=1))
 def verify(params: dict[str, Any]) -> None:
-    """Recheck the run that serving now reads."""
-    _fairalloc("verify", *_settings(params))
+    """Recheck this date's run. There may be none: spark-submit can exit 0 after a failure."""
+    _fairalloc("verify", *_settings(params), f"--date={_date(params)}")
 
 
 @task(execution_timeout=datetime.timedelta(hours=1))
@@ -96,17 +139,17 @@ with DAG(
     "fairalloc_nightly",
     doc_md=__doc__,
     # Named outright: with data intervals, the logical date would be a day earlier.
-    schedule=CronTriggerTimetable(SCHEDULE, timezone="UTC"),
+    schedule=CronTriggerTimetable(SCHEDULE, timezone=SCHEDULE_ZONE),
     # Early, as no backfill can go back further.
     start_date=datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC),
     catchup=False,
     max_active_runs=1,
     params=PARAMS,
-    default_args={"retries": RETRIES, "retry_delay": datetime.timedelta(minutes=10)},
+    default_args={"retries": RETRIES, "retry_delay": RETRY_DELAY},
     tags=["fairalloc"],
 ) as dag:
     arguments = job_arguments()
-    allocate = SparkSubmitOperator(
+    allocate = Allocate(
         task_id="allocate",
         name="fairalloc",
         conn_id="spark_default",

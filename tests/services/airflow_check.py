@@ -1,0 +1,164 @@
+"""The DAG under a live scheduler. scripts/test-airflow runs this file; plain pytest does not."""
+
+import contextlib
+import datetime
+import json
+import os
+import socket
+import sqlite3
+import sys
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from fairalloc.engine.java import ensure_java
+from tests.runs.inputs import SHORT_LIVED_JVM, write_inputs
+from tests.runs.small import folders, publish, served
+from tests.services.servers import HOST, Processes, free_ports
+
+ROOT = Path(__file__).resolve().parents[2]
+AIRFLOW, DAG = ROOT / ".venv-airflow" / "bin" / "airflow", "fairalloc_nightly"
+ZONE = "Asia/Kolkata"
+
+pytestmark = [pytest.mark.service, pytest.mark.spark]
+
+# The real job, unless a file beside the settings names the status with which to stop, once.
+JOB = f"""
+import os, pathlib, runpy, sys
+fate = pathlib.Path(sys.argv[1].removeprefix("--config=")).with_name("fate")
+if fate.exists():
+    status = int(fate.read_text())
+    fate.unlink()
+    os._exit(status)
+runpy.run_path({str(ROOT / "jobs" / "nightly.py")!r}, run_name="__main__")
+"""
+
+
+class Airflow(Processes):
+    """A scheduler and the API server that its tasks talk to, on a new database."""
+
+    def __enter__(self):
+        super().__enter__()
+        ensure_java()
+        [self.port] = free_ports(1)
+        (self.folder / "job.py").write_text(JOB)
+        own = {k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "FAIRALLOC"))}
+        self.environment = own | {
+            "AIRFLOW_HOME": str(self.folder),
+            "AIRFLOW__API__BASE_URL": f"http://{HOST}:{self.port}",
+            "AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION": "false",
+            "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs"),
+            "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+            "AIRFLOW__CORE__PARALLELISM": "2",
+            "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
+            "FAIRALLOC_CONFIG": str(self.folder / "absent.toml"),  # for a run that falls due
+            "FAIRALLOC_JOB": str(self.folder / "job.py"),
+            "FAIRALLOC_RETRY_MINUTES": "0",
+            "FAIRALLOC_SCHEDULE_ZONE": ZONE,
+            "NO_PROXY": HOST,
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "PYSPARK_PYTHON": sys.executable,
+            "SPARK_LOCAL_IP": HOST,
+            "SPARK_SUBMIT_OPTS": SHORT_LIVED_JVM,
+        }
+        return self
+
+    def serve(self):
+        self.command("db", "migrate")
+        flags = "--apps", "execution", "--host", HOST, "--port", self.port
+        self.start(AIRFLOW, "api-server", *flags, env=self.environment)
+        self.command("dags", "reserialize")
+        self.wait_until(self._answers)
+        self.start(AIRFLOW, "scheduler", "--skip-serve-logs", env=self.environment)
+
+    def _answers(self):
+        with socket.socket() as probe:
+            return probe.connect_ex((HOST, self.port)) == 0
+
+    def command(self, *words):
+        self.run(AIRFLOW, *words, env=self.environment)
+
+    def query(self, text, *values):
+        with contextlib.closing(sqlite3.connect(self.folder / "airflow.db", timeout=60)) as data:
+            return data.execute(text, values).fetchall()
+
+    def outcome(self, run):
+        """Wait for the one run whose id starts so. Return its tasks' states and tries, and logs."""
+        ended = "SELECT run_id FROM dag_run WHERE run_id LIKE ? AND state IN ('success', 'failed')"
+        [(run,)] = self.wait_until(lambda: self.query(ended, f"{run}%"), 900)
+        tasks = "SELECT task_id, state, try_number FROM task_instance WHERE run_id = ?"
+        logs = "".join(log.read_text() for log in self.folder.glob(f"logs/*/run_id={run}/*/*.log"))
+        print(logs)
+        return {task: (state, tries) for task, state, tries in self.query(tasks, run)}, logs
+
+    def trigger(self, run, **params):
+        self.command("dags", "trigger", DAG, "--run-id", run, "--conf", json.dumps(params))
+        return self.outcome(run)
+
+
+@pytest.fixture(scope="module")
+def airflow():
+    with Airflow() as live:
+        live.serve()
+        yield live
+        assert live.listening() == {HOST}
+
+
+@pytest.fixture
+def config(tmp_path):
+    path = write_inputs(tmp_path)
+    path.write_text(path.read_text().replace("[purchases]", f"[purchases]\ntime_zone = '{ZONE}'"))
+    return path
+
+
+def test_a_killed_job_is_retried_and_publishes_the_platforms_own_day(airflow, config, tmp_path):
+    out = tmp_path / "a b; $(touch run) {{ 6 * 7 }}"
+    publish(out)
+    (tmp_path / "fate").write_text("137")
+    (tmp_path / "2025-06-29.done").touch()
+    params = {
+        "config": str(config),
+        "overrides": [f"output.path='{out}'", "allocation.max_products=5"],
+        "ready_file": f"{tmp_path}/%Y-%m-%d.done",
+        "keep": 1,
+    }
+    # 02:00 on 30 June in India is still 29 June in UTC.
+    days = "--from-date", "2025-06-30T00:00+05:30", "--to-date", "2025-06-30T23:59+05:30"
+    airflow.command(
+        "backfill", "create", "--dag-id", DAG, *days, "--dag-run-conf", json.dumps(params)
+    )
+    tasks, logs = airflow.outcome("backfill__2025-06-29T20:30")
+    assert tasks.pop("allocate") == ("success", 2)
+    assert set(tasks.values()) == {("success", 1)}
+    manifest = served(out)
+    assert (manifest["date"], manifest["bounds"]["max_products"]) == ("2025-06-30", 5)
+    assert f"{manifest['run_id']} is sound" in logs
+    assert folders(out) == [manifest["run_id"]]
+
+
+def test_bad_settings_are_not_retried(airflow, config):
+    tasks, logs = airflow.trigger("bad", config=str(config), overrides=["clusters.k=-1"])
+    assert (tasks["allocate"], tasks["prune"][0]) == (("failed", 1), "upstream_failed")
+    assert "need mending" in logs
+
+
+def test_infeasible_bounds_are_not_retried(airflow, config):
+    config.with_name("fate").write_text("3")
+    assert airflow.trigger("infeasible", config=str(config))[0]["allocate"] == ("failed", 1)
+
+
+def test_a_job_that_exits_0_without_a_run_fails_the_dag(airflow, config, tmp_path):
+    publish(tmp_path / "out")
+    (tmp_path / "fate").write_text("0")
+    # A zone whose date is not India's for most of the day, given as an override.
+    zone = "Pacific/Pago_Pago"
+    tasks, logs = airflow.trigger(
+        "silent", config=str(config), overrides=[f"purchases.time_zone='{zone}'"]
+    )
+    assert (tasks["allocate"], tasks["verify"]) == (("success", 1), ("failed", 1))
+    [(logical, due)] = airflow.query(
+        "SELECT logical_date, run_after FROM dag_run WHERE run_id = 'silent'"
+    )
+    day = datetime.datetime.fromisoformat(f"{due}Z").astimezone(ZoneInfo(zone)).date()
+    assert logical is None and f"has no run for {day}" in logs
