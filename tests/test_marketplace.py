@@ -23,3 +23,13 @@ def test_it_has_a_long_tail_niches_repeats_and_newcomers():
     assert bought.duplicated(["reseller", "product"]).mean() > 0.25
     by_niche = bought.merge(tables["catalog"]).groupby(["reseller", "category"]).size()
     assert by_niche.groupby("reseller").max().sum() > 0.55 * len(bought)
+
+
+def test_rules_leave_the_logs_alone_and_never_contradict_a_pin():
+    plain, ruled = generate(SIZE), generate(replace(SIZE, rules=True))
+    for name, table in plain.items():
+        pd.testing.assert_frame_equal(table, ruled[name][table.columns])
+    pins = ruled["pinned"].merge(ruled["catalog"])
+    assert len(pins) > 20 and pins["region"].isna().all() and pins["reseller"].is_unique
+    assert len(ruled["blocked"]) > 20 and ruled["pinned"].merge(ruled["blocked"]).empty
+    assert 30 < ruled["catalog"]["region"].count() < 90

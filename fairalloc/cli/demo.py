@@ -27,6 +27,21 @@ path = {resellers}
 [catalog]
 path = {catalog}
 
+[blocked]
+path = {blocked}
+
+[pinned]
+path = {pinned}
+
+[rules]
+match = ["region"]
+max_per_category = 4
+active_days = 60
+sold_within_days = 45
+
+[stability]
+min_gain = 0.01
+
 # A marketplace this small needs less than the defaults.
 [expertise]
 factors = 16
@@ -67,11 +82,11 @@ def _demo(arguments: argparse.Namespace) -> None:
         name: int(getattr(usual, name) * scale) for name in ("purchases", "clicks", "newcomers")
     }
     sizes |= {name: getattr(arguments, name) for name in _SIZES if getattr(arguments, name)}
-    size = Marketplace(**sizes, seed=arguments.seed)
+    size = Marketplace(**sizes, seed=arguments.seed, rules=True)
     config = folder / _CONFIG
     paths = {
         name: json.dumps(str(folder.absolute() / name), ensure_ascii=False)
-        for name in ("purchases", "clicks", "resellers", "catalog", "out")
+        for name in ("purchases", "clicks", "resellers", "catalog", "blocked", "pinned", "out")
     }
     try:
         if folder.exists() and any(folder.iterdir()) and not config.exists():

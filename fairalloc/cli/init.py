@@ -56,6 +56,10 @@ exposure_share = 0.5
 active_days = 90
 # sold_within_days = 180        # products unsold for longer are taken as withdrawn
 
+[stability]
+# One of last night's entries is replaced only where that gains this share of the list's worth.
+min_gain = 0.01
+
 [output]
 path = "out"
 """

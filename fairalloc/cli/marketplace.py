@@ -17,6 +17,9 @@ _NICHE_SHARE = 0.55
 _DEPARTMENT_SHARE = 0.25
 _RETURN_SHARE = 0.01
 _NEW_SHARE = 0.02
+_REGIONS = ("North", "South", "East", "West")
+_REGIONAL_SHARE = 0.3
+_PINNING_SHARE = 0.1
 _ROWS_PER_FILE = 500_000
 
 
@@ -26,6 +29,7 @@ class Marketplace:
 
     Each reseller buys at least once, but for the `newcomers`, who are only on the roster. A few
     products are only in the catalogue. `purchases` doesn't count the returns that follow some.
+    With `rules`, the same logs come with regions, and with blocked and pinned pairs.
     """
 
     resellers: int = 3_000
@@ -36,6 +40,7 @@ class Marketplace:
     newcomers: int = 50
     days: int = 180
     seed: int = 0
+    rules: bool = False
 
     def __post_init__(self) -> None:
         if min(self.resellers, self.products, self.categories, self.days) < 1:
@@ -45,20 +50,20 @@ class Marketplace:
 
 
 def write_marketplace(size: Marketplace, folder: Path) -> None:
-    """Write ``purchases``, ``clicks``, ``catalog`` and ``resellers`` as folders of Parquet."""
+    """Write each table of `generate` as a folder of Parquet."""
     for name, table in generate(size).items():
         (folder / name).mkdir(parents=True, exist_ok=True)
         for stale in (folder / name).glob("generated-*.parquet"):
             stale.unlink()
-        for number, start in enumerate(range(0, len(table), _ROWS_PER_FILE)):
+        for number, start in enumerate(range(0, max(1, len(table)), _ROWS_PER_FILE)):
             part = table.iloc[start : start + _ROWS_PER_FILE]
-            part = part.astype(dict.fromkeys(part.select_dtypes("category"), object))
+            part = part.astype(dict.fromkeys(part.select_dtypes("category"), "string"))
             path = folder / name / f"generated-{number:04}.parquet"
             part.to_parquet(path, index=False, coerce_timestamps="us")
 
 
 def generate(size: Marketplace) -> dict[str, pd.DataFrame]:
-    """Return the four tables by name; the same `size` gives the same rows."""
+    """Return the tables by the names of their sections; the same `size` gives the same rows."""
     rng = np.random.default_rng(size.seed)
     shop = _Shop(size, rng)
     buyers = size.resellers - size.newcomers
@@ -93,7 +98,7 @@ def generate(size: Marketplace) -> dict[str, pd.DataFrame]:
     returns = purchases[rng.random(len(who)) < _RETURN_SHARE]
     returns = returns.assign(quantity=-returns.quantity, time=returns.time + pd.Timedelta("1s"))
     clickers = active(size.clicks)
-    return {
+    tables = {
         "purchases": pd.concat([purchases, returns]).sort_values("time", kind="stable"),
         "clicks": events(clickers, shop.choose(niches[clickers]), ages(size.clicks)),
         "catalog": pd.DataFrame(
@@ -105,6 +110,26 @@ def generate(size: Marketplace) -> dict[str, pd.DataFrame]:
             }
         ),
         "resellers": pd.DataFrame({"reseller": reseller_ids}),
+    }
+    return _with_rules(tables, rng) if size.rules else tables
+
+
+def _with_rules(
+    tables: dict[str, pd.DataFrame], rng: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    """Sell some products in two regions only, block what was returned, and pin some last buys."""
+    catalog, roster, log = tables["catalog"], tables["resellers"], tables["purchases"]
+    regional = rng.random(len(catalog)) < _REGIONAL_SHARE
+    regions = ["|".join(rng.choice(_REGIONS, 2, replace=False)) if r else None for r in regional]
+    pairs = log[["reseller", "product"]]
+    blocked = pairs[log["quantity"] < 0].drop_duplicates()
+    safe = ~regional[log["product"].cat.codes] & ~log["reseller"].isin(blocked["reseller"])
+    last = pairs[safe].drop_duplicates("reseller", keep="last")
+    return tables | {
+        "catalog": catalog.assign(region=pd.array(regions, "string")),
+        "resellers": roster.assign(region=rng.choice(_REGIONS, len(roster))),
+        "blocked": blocked,
+        "pinned": last[rng.random(len(last)) < _PINNING_SHARE],
     }
 
 
