@@ -41,7 +41,7 @@ def products(*numbers):
         ("model/resellers", 1, "blocked", products(*range(7)), "are blocked: 3, such as '7'"),
         ("model/resellers", 1, "blocked", products(7, 8), "not in products"),
         ("model/resellers", 0, "blocked", products(), "shorter than min_products = 3: 1,"),
-        ("model/resellers", 1, "pinned", products(*range(7)), "lack a pinned product: 1,"),
+        ("model/resellers", 1, "pinned", products(*range(7)), "Pinned products that are not listed: 4,"),
         ("model/resellers", 1, "pinned", products(), "column pinned is wrong: 1,"),
         ("allocations", 0, "pinned", True, "column pinned is wrong: 1, such as '007'"),
         ("allocations", 0, "since", day(6), "after the run's date: 1,"),

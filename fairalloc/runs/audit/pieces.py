@@ -11,7 +11,7 @@ from fairalloc.runs.audit.findings import Findings, numbers, out_of_order, unequ
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.run import Run
 
-_ENTRIES_AT_ONCE = 250_000
+_ENTRIES_AT_ONCE = 60_000
 
 
 class Piece(NamedTuple):
@@ -21,6 +21,8 @@ class Piece(NamedTuple):
     ----------
     owner, product
         For each entry, its reseller's place in the piece and its product's in ``products``.
+    pairs
+        The entries in order, each as owner × the number of products + product.
     active
         For each reseller, whether its entries count for floors and ceilings.
     """
@@ -30,6 +32,7 @@ class Piece(NamedTuple):
     entries: pa.Table
     owner: np.ndarray
     product: np.ndarray
+    pairs: np.ndarray
     active: np.ndarray
 
 
@@ -59,7 +62,9 @@ def pieces(
             if resellers["active"].null_count:
                 raise DamagedError("resellers has a null in its column active.")
             active = resellers["active"].to_numpy()
-        yield Piece(resellers, model, entries, owner, known.to_numpy().astype(np.int64), active)
+        product = known.to_numpy().astype(np.int64)
+        pairs = np.sort(owner * len(products) + product)
+        yield Piece(resellers, model, entries, owner, product, pairs, active)
     lists.finish()
     models.finish()
 

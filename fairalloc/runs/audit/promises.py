@@ -93,22 +93,21 @@ class Promises:
             self._flag_entries(f"Entries not sold in their {rules.match[column]}", closed, piece)
 
     def _check_pairs(self, piece: Piece) -> None:
-        count = len(self._products)
-        entries = piece.owner * count + piece.product
+        count, ids, flag = len(self._products), piece.resellers["reseller_id"], self._findings.flag
 
-        def listed(name: str) -> tuple[np.ndarray, np.ndarray]:
+        def look_up(name: str) -> tuple[np.ndarray, np.ndarray]:
             owner, product = self._rules.pairs(piece.model, name)
             self._counts[f"{name}_pairs"] += len(owner)
-            pairs = np.append(np.sort(owner * count + product), -1)
-            return owner, pairs[np.searchsorted(pairs[:-1], entries)] == entries
+            pairs = owner * count + product
+            return pairs, np.append(piece.pairs, -1)[np.searchsorted(piece.pairs, pairs)] == pairs
 
-        self._flag_entries("Entries that are blocked", listed("blocked")[1], piece)
-        owner, pinned = listed("pinned")
-        wrong = numbers(piece.entries, "pinned") != pinned
-        self._flag_entries("Entries whose column pinned is wrong", wrong, piece)
-        ids = piece.resellers["reseller_id"]
-        due, held = (np.bincount(one, minlength=len(ids)) for one in (owner, piece.owner[pinned]))
-        self._findings.flag("Lists that lack a pinned product", held < due, ids)
+        blocks, listed = look_up("blocked")
+        flag("Entries that are blocked", listed, ids.take(blocks // count))
+        pins, listed = look_up("pinned")
+        flag("Pinned products that are not listed", ~listed, ids.take(pins // count))
+        marked = piece.entries["pinned"].fill_null(True).to_numpy()
+        wrong = np.setxor1d(piece.owner[marked] * count + piece.product[marked], pins[listed])
+        flag("Entries whose column pinned is wrong", wrong >= 0, ids.take(wrong // count))
 
     def _check_cap(self, piece: Piece) -> None:
         if not (cap := self._rules.cap):

@@ -65,8 +65,7 @@ class Sums:
 
     def _check_order(self, piece: Piece) -> None:
         entries, owner, owners = piece.entries, piece.owner, piece.entries["reseller_id"]
-        pairs = np.sort(owner * len(self._products) + piece.product)
-        self._flag("Products repeated in a list", np.diff(pairs, prepend=-1) == 0, owners)
+        self._flag("Products repeated in a list", np.diff(piece.pairs, prepend=-1) == 0, owners)
         lengths = piece.resellers["products"].to_numpy().astype(np.int64)
         first = (np.cumsum(lengths) - lengths)[owner]
         place = np.arange(len(owner)) - first + 1
