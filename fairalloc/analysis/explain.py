@@ -1,30 +1,34 @@
-"""Why a list is what it is, and who holds a product.
+"""Why a list is what it is, and who holds a product."""
 
-A reseller's favourites are the products that it would list if exposure had no bounds.
-"""
-
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fairalloc.analysis import reasons
 from fairalloc.analysis.ids import known_id, known_resellers
+from fairalloc.analysis.streams import pieces, side_by_side
+from fairalloc.runs.earlier import open_base
+from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.run import Run, entries_of
-
-FAVOURITE = "a favourite"
-FLOOR = "for the product's floor"
-STAND_IN = "next best, as a favourite is at its ceiling"
-CEILING = "at its ceiling"
-DISPLACED = "its slot went to another product's floor"
-CHOICE = "the algorithm's choice, within the cluster's quotas"
 
 
 @dataclass(frozen=True, eq=False)
 class ResellerStory:
-    """One reseller's `entries`, and the favourites `left_out`, each with a ``why``.
+    """One reseller's list, and what it lacks. Each table has a ``why``.
 
-    `place` counts from 1, from the cluster's highest utility down.
+    Attributes
+    ----------
+    others
+        Every product that is not among the `entries`, as `reasons.judge` gives them.
+    went
+        The base's entries that are gone. None if there is no base, or it can't be opened.
+    newcomer
+        Whether the base is known not to have this reseller.
+    place
+        Counts from 1, from the cluster's highest utility down.
     """
 
     reseller_id: str
@@ -32,51 +36,57 @@ class ResellerStory:
     utility: float
     top_utility: float
     entries: pd.DataFrame
-    left_out: pd.DataFrame
+    others: pd.DataFrame
+    went: pd.DataFrame | None
+    newcomer: bool
+    active: bool
     place: int
     cluster_size: int
     cluster_median: float
 
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The favourites that are not on the list."""
+        return self.others[self.others["favourite"]]
+
+    @property
+    def ruled_out(self) -> pd.DataFrame:
+        """The products that would be favourites but for the rules."""
+        return self.others[self.others["ruled_out"]]
+
 
 @dataclass(frozen=True, eq=False)
 class ProductStory:
-    """One row of the products table, its entries by falling utility, and its place by utility."""
+    """One row of the products table, its entries by falling utility, and its place by utility.
+
+    `reach` counts the resellers by the first rule that keeps them from counting for it, or else as
+    ``open``. It is empty where no rule could.
+    """
 
     product: pd.Series
     holders: pa.Table
     clusters: pd.DataFrame
     favourites: int
     place: int
+    reach: dict[str, int]
 
 
 def explain_reseller(run: Run, typed: str) -> ResellerStory:
     """Read what explains one reseller's list."""
     [name] = known_resellers(run, [typed])
     [own] = run.read("resellers", resellers=[name]).to_pylist()
-    products = run.products.set_index("product_id")
-    full = products["resellers"] >= products["max_resellers"]
     entries = run.read("allocations", resellers=[name]).to_pandas().set_index("product_id")
-    entries = entries.join(products[["name", "min_resellers", "resellers", "price"]])
+    entries = entries.join(run.products.set_index("product_id")["name"])
+    active = own.get("active", True)
+    entries["why"], others = reasons.judge(run, name, entries, active)
 
-    expertise = run.expertise([name]).iloc[0]
-    others = products[["name"]].assign(expertise=expertise, utility=expertise * products["revenue"])
-    others = others.drop(entries.index).sort_values("utility", ascending=False, kind="stable")
-    missing = run.manifest["bounds"]["max_products"] - entries["favourite"].sum()
-    left_out = others[others["utility"] > 0].head(missing)
-
-    best_on_offer = others["utility"][~full[others.index]].max()
-    bound_by_floor = (entries["resellers"] <= entries["min_resellers"]) | (entries["price"] > 0)
-    entries["why"] = np.select(
-        [
-            entries["favourite"],
-            ~(entries["utility"] < best_on_offer),
-            bound_by_floor & (entries["min_resellers"] > 0),
-        ],
-        [FAVOURITE, STAND_IN, FLOOR],
-        CHOICE,
-    )
-    otherwise = DISPLACED if (entries["why"] == FLOOR).any() else CHOICE
-    left_out = left_out.assign(why=np.where(full[left_out.index], CEILING, otherwise))
+    went, newcomer = None, False
+    if (base := open_base(run)) is not None:
+        newcomer = not len(base.read("resellers", ["reseller_id"], [name]))
+        before = base.read("allocations", ["product_id"], [name])["product_id"].to_pylist()
+        gone = [product for product in before if product not in entries.index]
+        went = base.products.set_index("product_id").loc[gone, ["name"]]
+        went = went.assign(why=others["why"].reindex(gone).fillna(reasons.WITHDRAWN)).reset_index()
 
     everyone = run.read("resellers", ["cluster_id", "utility"])
     peers = everyone["utility"].to_numpy()[everyone["cluster_id"].to_numpy() == own["cluster_id"]]
@@ -86,7 +96,10 @@ def explain_reseller(run: Run, typed: str) -> ResellerStory:
         own["utility"],
         own["top_utility"],
         entries.reset_index(),
-        left_out.reset_index(),
+        others.reset_index(),
+        went,
+        newcomer,
+        active,
         int((peers > own["utility"]).sum()) + 1,
         len(peers),
         float(np.median(peers)),
@@ -111,4 +124,33 @@ def explain_product(run: Run, typed: str) -> ProductStory:
         clusters.reset_index(),
         int(clusters["favourites"].sum()),
         int((products["utility"] > products.at[name, "utility"]).sum()) + 1,
+        _reach(run, products.index.get_loc(name)),
     )
+
+
+def _reach(run: Run, product: int) -> dict[str, int]:
+    rules, counts = StoredRules(run), Counter[str]()
+    if not (
+        rules.match
+        or "blocked" in rules.columns
+        or run.manifest.get("rules", {}).get("idle_resellers")
+    ):
+        return {}
+    for resellers, rows in side_by_side(
+        pieces(run, "resellers", ["reseller_id", "active"], None),
+        pieces(run, "model/resellers", ["reseller_id", *rules.columns], None),
+    ):
+        closed = {
+            f"in another {rules.match[column]}": ~rules.offered(
+                column, keys, slice(product, product + 1)
+            )[:, 0]
+            for column, keys in enumerate(rules.keys(rows))
+        }
+        owner, blocked = rules.pairs(rows, "blocked")
+        closed["blocked"] = np.isin(np.arange(len(rows)), owner[blocked == product])
+        closed["idle"] = ~resellers["active"].to_numpy()
+        left = np.ones(len(rows), bool)
+        for why, shut in (closed | {"open": left.copy()}).items():
+            counts[why] += int((left & shut).sum())
+            left &= ~shut
+    return dict(counts)

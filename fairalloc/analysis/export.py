@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fairalloc.analysis.streams import pieces, side_by_side
 from fairalloc.runs.run import Run, score
 
 _BLOCK_CELLS = 2_000_000
@@ -14,23 +15,38 @@ _BLOCK_CELLS = 2_000_000
 def entries(run: Run, resellers: Sequence[str] | None) -> Iterator[pa.Table]:
     """Yield the allocations, with each product's name."""
     products = run.read("products", ["product_id", "name"])
-    for piece in _pieces(run, "allocations", None, resellers):
+    for piece in pieces(run, "allocations", None, resellers):
         names = products["name"].take(pc.index_in(piece["product_id"], products["product_id"]))
         yield piece.add_column(2, "name", names)
 
 
 def lists(run: Run, resellers: Sequence[str] | None, nested: bool) -> Iterator[pa.Table]:
     """Yield a row for each reseller: its ``products``, best first, or a column for each rank."""
+    for owners, piece in side_by_side(*list_streams(run, resellers)):
+        yield as_rows(run, owners["reseller_id"].combine_chunks(), piece, nested)
+
+
+def list_streams(run: Run, resellers: Sequence[str] | None) -> list[Iterator[pa.Table]]:
+    """Return the resellers, of whom some may have empty lists, and their entries."""
+    return [
+        pieces(run, "resellers", ["reseller_id"], resellers),
+        pieces(run, "allocations", ["reseller_id", "product_id", "rank"], resellers),
+    ]
+
+
+def as_rows(run: Run, ids: pa.Array, piece: pa.Table, nested: bool) -> pa.Table:
+    """Lay out the lists of `ids` as `lists` does, from a `piece` that holds all their entries."""
     longest = min(run.manifest["bounds"]["max_products"], run.manifest["totals"]["products"])
-    for piece, starts in _whole_lists(run, resellers):
-        products = piece["product_id"].combine_chunks()
-        columns = {"reseller_id": piece["reseller_id"].take(starts[:-1])}
-        if nested:
-            columns["products"] = pa.ListArray.from_arrays(starts, products)
-        for place in range(0 if nested else longest):
-            at = starts[:-1] + place
-            columns[f"product_{place + 1}"] = products.take(pa.array(at, mask=at >= starts[1:]))
-        yield pa.table(columns)
+    owner = pc.index_in(piece["reseller_id"], ids).to_numpy()
+    products = piece["product_id"].combine_chunks().take(np.lexsort((piece["rank"], owner)))
+    starts = np.searchsorted(owner, np.arange(len(ids) + 1))
+    columns = {"reseller_id": ids}
+    if nested:
+        columns["products"] = pa.ListArray.from_arrays(starts, products)
+    for place in range(0 if nested else longest):
+        at = starts[:-1] + place
+        columns[f"product_{place + 1}"] = products.take(pa.array(at, mask=at >= starts[1:]))
+    return pa.table(columns)
 
 
 def scores(
@@ -40,7 +56,7 @@ def scores(
     products = run.read("products", ["product_id", "name", "revenue"]).combine_chunks()
     revenue, count = products["revenue"].to_numpy(), min(top or len(products), len(products))
     step = max(1, _BLOCK_CELLS // len(products))
-    for piece in _pieces(run, "model/resellers", None, resellers):
+    for piece in pieces(run, "model/resellers", None, resellers):
         for start in range(0, len(piece), step):
             rows = piece.slice(start, step)
             expertise = score(run, rows)
@@ -59,25 +75,3 @@ def scores(
                     "utility": values * revenue[chosen.ravel()],
                 }
             )
-
-
-def _pieces(
-    run: Run, table: str, columns: list[str] | None, resellers: Sequence[str] | None
-) -> Iterator[pa.Table]:
-    if resellers is not None:
-        return iter([run.read(table, columns, resellers)])
-    return (pa.table(batch) for batch in run.batches(table, columns) if len(batch))
-
-
-def _whole_lists(
-    run: Run, resellers: Sequence[str] | None
-) -> Iterator[tuple[pa.Table, np.ndarray]]:
-    """Yield entries that end with the end of a list, and where each list starts and ends."""
-    held: list[pa.Table] = []
-    for piece in _pieces(run, "allocations", ["reseller_id", "product_id", "rank"], resellers):
-        table = pa.concat_tables([*held, piece])
-        starts = np.flatnonzero(table["rank"].to_numpy() == 1)
-        if len(starts) > 1:
-            yield table.slice(0, starts[-1]), starts
-        held = [table.slice(starts[-1])]
-    yield held[0], np.array([0, len(held[0])])

@@ -7,10 +7,11 @@ from fairalloc.errors import InputError
 from fairalloc.runs.run import Run
 
 
-def known_resellers(run: Run, typed: Sequence[str]) -> list[str]:
-    """Return the run's ids for those `typed`, each once, or raise `InputError`."""
+def known_resellers(run: Run, typed: Sequence[str], *others: Run) -> list[str]:
+    """Return the ids for those `typed`, each once, or raise `InputError` if no run has one."""
     wanted = [*typed, *map(_cleaned, typed)]
-    found = set(run.read("resellers", ["reseller_id"], wanted)["reseller_id"].to_pylist())
+    tables = (one.read("resellers", ["reseller_id"], wanted) for one in (run, *others))
+    found = {name for table in tables for name in table["reseller_id"].to_pylist()}
     return list(dict.fromkeys(known_id(run, "reseller", name, found) for name in typed))
 
 

@@ -37,9 +37,35 @@ def share_of_best(welfare: float, bound: float) -> str:
 def promises(bounds: Mapping[str, Any]) -> str:
     """Put the manifest's ``bounds`` into words."""
     lengths = " to ".join(map(str, sorted({bounds["min_products"], bounds["max_products"]})))
-    words = f"lists of {lengths}, a default floor of {counted(bounds['min_resellers'], 'reseller')}"
+    lowest = bounds["min_resellers"]
+    highest = bounds.get("highest_default_floor", lowest)
+    floor = f"{lowest:,} to " * (lowest < highest) + counted(highest, "reseller")
+    words = f"lists of {lengths}, a default floor of {floor}"
     ceiling = bounds["max_resellers"]
     return f"{words} a product" + ("" if ceiling is None else f" and a ceiling of {ceiling:,}")
+
+
+def rules_kept(manifest: Mapping[str, Any]) -> dict[str, str]:
+    """Put each rule in force into words, under the name of its setting."""
+    settings, counts = manifest["settings"], manifest.get("rules")
+    if counts is None:
+        return {}
+    rules, said = settings["rules"], {}
+    if rules.get("match"):
+        said["rules.match"] = f"listed only where sold, by {' and '.join(rules['match'])}"
+    for name in "blocked", "pinned":
+        if settings.get(name) is not None:
+            said[f"[{name}]"] = counted(counts[f"{name}_pairs"], f"{name} pair")
+    if cap := rules.get("max_per_category"):
+        said["rules.max_per_category"] = f"at most {cap:,} of a category on a list"
+    if days := rules.get("active_days"):
+        idle = counted(counts["idle_resellers"], "reseller")
+        said["rules.active_days"] = f"{idle} idle for {counted(days, 'day')}"
+    if days := rules.get("sold_within_days"):
+        adjusted = (one.get("adjusted", {}) for one in manifest["inputs"].values())
+        gone = counted(sum(one.get("products_withdrawn", 0) for one in adjusted), "product")
+        said["rules.sold_within_days"] = f"{gone} withdrawn, unsold for {counted(days, 'day')}"
+    return said
 
 
 def rows_set_aside(inputs: Mapping[str, Any]) -> list[str]:

@@ -92,7 +92,7 @@ def _csv(pieces: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO) -> None:
 
 def _json_lines(pieces: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO) -> None:
     for piece in pieces:
-        file.writelines(f"{json.dumps(row)}\n".encode() for row in piece.to_pylist())
+        file.writelines(f"{json.dumps(row, default=str)}\n".encode() for row in piece.to_pylist())
 
 
 def _parquet(pieces: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO) -> None:

@@ -1,10 +1,14 @@
 """``fairalloc export``: a run's lists or scores, for other systems."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from fairalloc.cli.arguments import Commands, positive
 from fairalloc.cli.location import add_run_arguments, run_from
 from fairalloc.errors import InputError
+
+if TYPE_CHECKING:
+    from fairalloc.runs.run import Run
 
 
 def register(commands: Commands) -> None:
@@ -24,6 +28,13 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--top", type=positive, metavar="N", help="only each reseller's N best scores"
     )
+    parser.add_argument(
+        "--changes", action="store_true", help="only the lists or entries changed since the base"
+    )
+    parser.add_argument("--since", metavar="RUN", help="the changes since this run instead")
+    parser.add_argument(
+        "--ignore-order", action="store_true", help="don't count a new rank as a change"
+    )
     parser.add_argument("--output", metavar="FILE", help="default: standard output")
     parser.add_argument(
         "--format",
@@ -34,7 +45,7 @@ def register(commands: Commands) -> None:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    from fairalloc.analysis import export
+    from fairalloc.analysis import changes, export
     from fairalloc.analysis.ids import known_resellers
     from fairalloc.analysis.writing import format_for, write_table
 
@@ -44,12 +55,40 @@ def _export(arguments: argparse.Namespace) -> None:
         raise InputError(f"--table {table} would hold every pair. Add --reseller ID or --top N.")
     if arguments.top and not scored:
         raise InputError("--top applies to --table expertise or utility. Lists are always whole.")
-    run = run_from(arguments)
-    resellers = arguments.reseller and known_resellers(run, arguments.reseller)
+    changed, ordered = arguments.changes or arguments.since is not None, not arguments.ignore_order
+    if changed and scored:
+        raise InputError("--changes and --since apply to --table lists or entries.")
+    if not changed and not ordered:
+        raise InputError("--ignore-order applies to changes. Add --changes or --since RUN.")
+    run, nested = run_from(arguments), form in ("jsonl", "parquet")
+    old = _earlier(run, arguments.since) if changed else run
+    resellers = arguments.reseller and known_resellers(run, arguments.reseller, old)
     if scored:
         pieces = export.scores(run, resellers, table, arguments.top)
+    elif changed and table == "entries":
+        pieces = changes.changed_entries(old, run, resellers, ordered)
+    elif changed:
+        pieces = changes.changed_lists(old, run, resellers, ordered, nested)
     elif table == "entries":
         pieces = export.entries(run, resellers)
     else:
-        pieces = export.lists(run, resellers, nested=form in ("jsonl", "parquet"))
+        pieces = export.lists(run, resellers, nested)
     write_table(pieces, arguments.output, form)
+
+
+def _earlier(run: "Run", run_id: str | None) -> "Run":
+    from fairalloc.runs.earlier import open_base
+    from fairalloc.runs.run import open_run
+
+    if not run.folder:
+        raise InputError("Changes need two runs: give the output path, and choose one with --run.")
+    if run_id is not None:
+        return open_run(run.source, run_id)
+    if (opened := open_base(run)) is None:
+        base = run.manifest.get("base")
+        lack = f"builds on {base['run_id']}, which is pruned or damaged" if base else "has no base"
+        raise InputError(
+            f"The run {run.manifest['run_id']} {lack}. Name the run that your store holds with "
+            "--since RUN, or leave out --changes and load all the lists."
+        )
+    return opened

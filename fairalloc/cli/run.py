@@ -3,7 +3,15 @@
 import datetime
 from typing import TYPE_CHECKING, Any
 
-from fairalloc.analysis.words import counted, number, promises, rows_set_aside, share_of_best
+from fairalloc.analysis.words import (
+    counted,
+    number,
+    percent,
+    promises,
+    rows_set_aside,
+    rules_kept,
+    share_of_best,
+)
 from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_from
 
 if TYPE_CHECKING:
@@ -44,6 +52,13 @@ def _summary(manifest: dict[str, Any]) -> list[str]:
         f"{share_of_best(totals['nash_welfare'], totals['upper_bound'])}.",
         f"Expected revenue: {number(totals['revenue'])}.",
     ]
+    if rules := rules_kept(manifest):
+        lines.append(f"Rules: {'; '.join(rules.values())}.")
+    if (base := manifest["base"]) and base["entries"]:
+        lines.append(
+            f"Since {base['date']}, {percent(base['changed_share'])} of the entries are new: "
+            f"{base['forced']:,} forced and {base['chosen']:,} chosen."
+        )
     if test:
         scores = [
             f"{name.replace('_', ' ')} {value:.3f}" for name, value in test["precision"].items()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fairalloc import load_run
-from fairalloc.analysis import explain
+from fairalloc.analysis import explain, reasons
 from tests.job.published import table
 from tests.job.shop import cli
 
@@ -24,7 +24,7 @@ def utilities(out):
 def test_a_resellers_story_follows_from_the_parquet(published):
     utility, lists = utilities(published), table(published, "allocations")
     products = table(published, "products").set_index("product_id")
-    resellers, stored, reasons = table(published, "resellers"), load_run(published), Counter()
+    resellers, stored, seen = table(published, "resellers"), load_run(published), Counter()
     for own in resellers[::10].itertuples():
         story = explain.explain_reseller(stored, own.reseller_id)
         listed = list(lists.product_id[lists.reseller_id == own.reseller_id])
@@ -34,16 +34,16 @@ def test_a_resellers_story_follows_from_the_parquet(published):
         np.testing.assert_allclose(entries.utility, utility.loc[own.reseller_id, listed], rtol=1e-4)
         assert story.top_utility == pytest.approx(favourites.sum(), rel=1e-4)
         assert list(left_out.index) == [name for name in favourites.index if name not in listed]
-        assert ((entries.why == explain.FAVOURITE) == entries.index.isin(favourites.index)).all()
-        floored = products.loc[entries.index[entries.why == explain.FLOOR]]
+        assert ((entries.why == reasons.FAVOURITE) == entries.index.isin(favourites.index)).all()
+        floored = products.loc[entries.index[entries.why == reasons.FLOOR]]
         assert ((floored.resellers == floored.min_resellers) | (floored.price > 0)).all()
         full = (products.resellers == products.max_resellers)[left_out.index]
-        assert ((left_out.why == explain.CEILING) == full).all()
+        assert ((left_out.why == reasons.CEILING) == full).all()
         peers = resellers.utility[resellers.cluster_id == own.cluster_id]
         assert story.place == peers.rank(ascending=False, method="min")[own.Index]
         assert (story.cluster_size, story.cluster_median) == (len(peers), peers.median())
-        reasons.update([*entries.why, *left_out.why])
-    assert {explain.FAVOURITE, explain.FLOOR, explain.CEILING, explain.DISPLACED} <= set(reasons)
+        seen.update([*entries.why, *left_out.why])
+    assert {reasons.FAVOURITE, reasons.FLOOR, reasons.CEILING, reasons.DISPLACED} <= set(seen)
 
 
 def test_a_products_story_follows_from_the_parquet(published):

@@ -82,7 +82,7 @@ def test_the_page_opens_cleanly_in_chromium(chromium, published, width):
         page.goto(address)
         assert complaints == [] and [url for url in requests if url[:5] != "data:"] == [address]
         assert page.inner_text("#promises") == "All kept"
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 8
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 10
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert '@<script>alert("x")</script> $x^$ {{ 6 * 7 }}' in page.inner_text("#costliest")
         assert "<b>Range" in page.inner_text("#clusters") and page.locator("script").count() == 0

@@ -27,10 +27,10 @@ def day(number):
     return datetime.date(2024, 3, number)
 
 
-def make(seed=0, link="sigmoid", shortest=2, rank=3):
+def make(seed=0, link="sigmoid", shortest=2, rank=3, more=range(6)):
     """Make up 12 resellers' lists of 7 products."""
     random = np.random.default_rng(seed)
-    resellers = sorted(["007", "7", "Zoë", "é", "😀", "\uffee", *(f"r{i}" for i in range(6))])
+    resellers = sorted(["007", "7", "Zoë", "é", "😀", "\uffee", *(f"r{i}" for i in more)])
     products = [f"p{j}" for j in range(7)]
     revenue = random.uniform(1, 9, 7)
     left = random.uniform(0.1, 0.5, (12, rank)).astype(np.float32)

@@ -109,6 +109,21 @@ def test_prune_keeps_the_newest_and_what_is_not_its_own(tmp_path, ids, command):
     assert folders(tmp_path) == [ids[0], *ids[2:], "notes"]
 
 
+@pytest.mark.parametrize(
+    "settings", [{"stability": {"min_gain": 0.01}}, {"allocation": {"carry_over": True}}]
+)
+def test_prune_keeps_the_base_that_a_retry_needs(tmp_path, ids, command, settings):
+    command("rollback", tmp_path)  # a withdrawn run is no base
+    small = make()
+    small.manifest["settings"] = settings
+    attempts = [publish(tmp_path, 5, small).run_id for _ in range(2)]
+    command("prune", tmp_path, "--keep", 1)
+    assert folders(tmp_path) == [ids[2], attempts[1]]
+    following = publish(tmp_path, 6, small).run_id
+    command("prune", tmp_path, "--keep", 1)
+    assert folders(tmp_path) == [attempts[1], following]
+
+
 def test_prune_keeps_the_current_run_however_old(tmp_path, ids, command):
     pointer = {"format_version": 1, "path": f"runs/{ids[0]}"}
     (tmp_path / "latest.json").write_text(json.dumps(pointer))

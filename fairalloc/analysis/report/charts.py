@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.dates import DateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
@@ -72,23 +73,47 @@ def incomes(utilities: np.ndarray, top_utilities: np.ndarray) -> Axes | None:
 
 def exposure(products: pd.DataFrame) -> Axes:
     """Draw each product's exposure and bounds, at evenly spaced ranks and all the first."""
-    ordered = products.sort_values(["resellers", "min_resellers"], ascending=False)
+    ordered = products.sort_values(["exposure", "min_resellers"], ascending=False)
     spaced = np.linspace(0, len(ordered) - 1, _POINTS).astype(int)
     at = np.union1d(spaced, np.arange(min(len(ordered), 100)))
     shown, axes = ordered.iloc[at], _axes("Products, most listed first", "Lists that hold it")
-    axes.plot(at + 1, shown["resellers"], color=BLUE, linewidth=3, label="Exposure")
-    axes.plot(at + 1, shown["min_resellers"], color=ORANGE, linestyle="--", label="Floor")
+    axes.plot(at + 1, shown["exposure"], color=BLUE, linewidth=3, label="Exposure")
+    # Floors that differ from product to product would make a line zigzag.
+    style = "--" if shown["min_resellers"].nunique() == 1 else "."
+    axes.plot(at + 1, shown["min_resellers"], style, color=ORANGE, markersize=2.5, label="Floor")
     if shown["max_resellers"].notna().any():
         axes.plot(at + 1, shown["max_resellers"], color=GREY, linestyle=":", label="Ceiling")
-    if ordered["resellers"].max() > 20 * max(1, ordered["resellers"].median()):
+    if ordered["exposure"].max() > 20 * max(1, ordered["exposure"].median()):
         axes.set_yscale("symlog", linthresh=1, linscale=0.4)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
-        axes.set_ylim(0, 2 * ordered["resellers"].max())
+        axes.set_ylim(0, 2 * ordered["exposure"].max())
     else:
-        axes.set_ylim(0, 1.4 * max(1, ordered["resellers"].max()))
+        axes.set_ylim(0, 1.4 * max(1, ordered["exposure"].max()))
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.legend(frameon=False, loc="upper right")
+    return axes
+
+
+def over_nights(curves: Mapping[str, pd.Series], label: str, share: bool = False) -> Axes | None:
+    """Draw a figure by date, and maybe a second beside it, if two dates have one."""
+    (first, values), *others = curves.items()
+    if values.count() < 2:
+        return None
+    axes, days = _axes("Date of the run", label), date2num(values.index)
+    axes.plot(days, values, "o-", color=BLUE, markersize=4, label=first)
+    for name, other in others:
+        axes.plot(days, other, ".--", color=ORANGE, label=name)
+    everything = pd.concat(curves.values())
+    low, high = 0 if share else everything.min(), everything.max()
+    span = max(high - low, high / 20) or 1  # so that noise doesn't look like a trend
+    axes.set_ylim(max(0, low - span / 3), high + span / 3)
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes.xaxis.set_major_formatter(DateFormatter("%d %b"))
+    if share:
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    if others:
+        axes.legend(frameon=False, loc="upper center", ncols=2)
     return axes
 
 

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from fairalloc.analysis.reasons import exposure
+from fairalloc.runs.earlier import nights_until
 from fairalloc.runs.run import Run
 
 _POINTS = 400
 _COSTLIEST = 15
 _LEADERS = 3
+_NIGHTS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +28,15 @@ class Figures:
     clusters
         The other rows, largest first, with `sale_revenue` (what a sale earns on average) and
         `leaders` (the categories, or else products, that earn most).
+    products
+        The stored table, with the `exposure` that floors and ceilings count.
     costliest
         The products with the highest `cost`: their price times the `reluctant` lists, which hold
         them though they are no favourite.
     favourite_share
         The share of list entries that their reseller would hold without bounds on exposure.
+    nights
+        The headline figures of the kept runs up to this one, by date.
     """
 
     platform: dict[str, Any]
@@ -40,11 +47,12 @@ class Figures:
     costliest: pd.DataFrame
     favourite_share: float
     by_category: bool
+    nights: pd.DataFrame
 
 
 def compute_figures(run: Run) -> Figures:
     """Read the small tables, two columns of the resellers, and the entries in one pass."""
-    metrics, products = run.metrics, run.products
+    metrics, products = run.metrics, run.products.assign(exposure=exposure)
     by_category = bool(products["category"].notna().any())
     labels = (
         products["category"] if by_category else products["name"].fillna(products["product_id"])
@@ -70,9 +78,25 @@ def compute_figures(run: Run) -> Figures:
         resellers["top_utility"].to_numpy(),
         products,
         guaranteed.nlargest(_COSTLIEST, "cost"),
-        favourites.sum() / run.manifest["totals"]["pairs"],
+        favourites.sum() / max(1, run.manifest["totals"]["pairs"]),
         by_category,
+        _nights(nights_until(run, _NIGHTS)),
     )
+
+
+def _nights(manifests: list[dict[str, Any]]) -> pd.DataFrame:
+    rows = []
+    for manifest in manifests:
+        base, change = manifest.get("base") or {}, manifest.get("change") or {}
+        forced = base["forced"] / base["entries"] if base.get("entries") else None
+        rows.append(
+            {
+                name: manifest["totals"].get(name)
+                for name in ("nash_welfare", "upper_bound", "revenue")
+            }
+            | {"changed": (base or change).get("changed_share"), "forced": forced}
+        )
+    return pd.DataFrame(rows, pd.to_datetime([one["date"] for one in manifests]), dtype=float)
 
 
 def lorenz(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.axes import Axes
 
 from fairalloc.analysis import words
+from fairalloc.analysis.reasons import steadiness
 from fairalloc.analysis.report import charts
 from fairalloc.analysis.report.figures import compute_figures
 from fairalloc.runs.run import Run
@@ -34,6 +35,7 @@ def render(run: Run) -> str:
     manifest, figures = run.manifest, compute_figures(run)
     products, clusters = figures.products, figures.clusters.set_index("cluster_id")
     tried, test = manifest["clusters"]["elbow"], manifest["backtest"]
+    nights = figures.nights
     with matplotlib.rc_context(_STYLE):
         drawn = {
             "reseller_lorenz": charts.lorenz_curves(
@@ -48,6 +50,14 @@ def render(run: Run) -> str:
             "prices": charts.by_cluster(clusters["sale_revenue"], "Revenue of a sale"),
             "elbow": charts.elbow(tried, len(clusters)) if len(tried) > 1 else None,
             "calibration": charts.calibration(test["calibration"]) if test else None,
+            "welfare": charts.over_nights(
+                {"Welfare": nights["nash_welfare"], "Upper bound": nights["upper_bound"]},
+                "Nash welfare",
+            ),
+            "revenue": charts.over_nights({"Revenue": nights["revenue"]}, "Expected revenue"),
+            "change": charts.over_nights(
+                {"All": nights["changed"], "Forced": nights["forced"]}, "New entries", share=True
+            ),
         }
         images = {name: axes and _as_uri(axes) for name, axes in drawn.items()}
     platform = figures.platform
@@ -58,7 +68,9 @@ def render(run: Run) -> str:
         images=images,
         promises=words.promises(manifest["bounds"]),
         proven=words.proven_share(platform["nash_welfare"], platform["upper_bound"]),
-        at_floor=int((products["resellers"] == products["min_resellers"]).sum()),
+        at_floor=int((products["exposure"] == products["min_resellers"]).sum()),
+        rules=words.rules_kept(manifest),
+        min_gain=steadiness(manifest),
     )
 
 
