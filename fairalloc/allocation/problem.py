@@ -1,13 +1,15 @@
 """What an algorithm is given, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fairalloc.allocation.bounds import Limits
-from fairalloc.allocation.rules import Pairs, Rulebook
+
+if TYPE_CHECKING:  # every command imports this module, and most need no Numba
+    from fairalloc.allocation.rules import Pairs, Rulebook
 
 DEFAULT_EFFORT = 24
 DEFAULT_TIME_LIMIT = 30.0
@@ -44,11 +46,11 @@ class Problem:
 
     utility: Any
     limits: Limits
-    rules: Rulebook
+    rules: "Rulebook"
     seed: int = 0
     effort: int = DEFAULT_EFFORT
     time_limit: float = DEFAULT_TIME_LIMIT
-    previous: Pairs | None = None
+    previous: "Pairs | None" = None
     min_gain: float = 0.0
 
 
