@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fairalloc.allocation.bounds import Bounds
     from fairalloc.allocation.problem import Allocation
     from fairalloc.allocation.solve import allocate, upper_bound
+    from fairalloc.pipeline.embedded import run_job
     from fairalloc.runs.run import load_run
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Rules",
     "allocate",
     "load_run",
+    "run_job",
     "upper_bound",
 ]
 
@@ -30,6 +32,7 @@ _HOMES = {
     "Rules": "allocation.arguments",
     "allocate": "allocation.solve",
     "load_run": "runs.run",
+    "run_job": "pipeline.embedded",
     "upper_bound": "allocation.solve",
 }
 

@@ -80,6 +80,14 @@ def rows_set_aside(inputs: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def not_served(date: str, current_run_id: str) -> str:
+    """Say that a run is older than the current one."""
+    return (
+        f"The run for {date} will NOT be served: latest.json stays on the newer run "
+        f"{current_run_id}. If that run's date is wrong, withdraw it with `fairalloc rollback`."
+    )
+
+
 def printable(text: str, width: int = 48) -> str:
     """Shorten a user's text, and escape whatever a terminal would obey."""
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: width + 1])

@@ -2,7 +2,7 @@
 
 import argparse
 
-from fairalloc.analysis.words import counted, promises, rows_set_aside
+from fairalloc.analysis.words import counted, not_served, promises, rows_set_aside
 from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_from
 from fairalloc.errors import InputError
 
@@ -57,10 +57,18 @@ def _check(arguments: argparse.Namespace) -> None:
         print("Whether each cluster can meet its own is known only after clustering.")
     if not ALGORITHMS[allocation.algorithm].keeps_bounds:
         print(f"{allocation.algorithm} may break them, and the job then publishes nothing.")
-    tripped = check_input(settings.guards, arguments.date, inputs.last_day, inputs.unreadable_share)
+    tripped = check_input(
+        settings.guards,
+        arguments.date,
+        inputs.last_day,
+        inputs.unreadable_share,
+        inputs.broken_days,
+    )
     tripped += check_totals(
         settings.guards, totals, settings.model_dump(mode="json"), inputs.date, previous
     )
+    if previous and inputs.date.isoformat() < previous["date"]:
+        print(f"Warning: {not_served(inputs.date.isoformat(), previous['run_id'])}")
     if tripped:
         raise InputError("\n".join([*tripped, "The job would stop here, unless given --force."]))
     print(f"Ready to run for {inputs.date}.")

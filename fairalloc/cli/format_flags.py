@@ -33,5 +33,5 @@ def source_from(path: str, arguments: argparse.Namespace) -> "Source":
         return Source(path=path, **options)
     except ValidationError as error:
         first = error.errors()[0]
-        name = "PATH" if first["loc"][0] == "path" else f"--{first['loc'][0]}"
+        name = f"--{first['loc'][0]}" if first["loc"] else "PATH"
         raise InputError(f"{name}: {first['msg'].removeprefix('Value error, ')}.") from None

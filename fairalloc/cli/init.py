@@ -3,28 +3,27 @@
 import argparse
 import json
 import os
+import re
 import shlex
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fairalloc.cli.arguments import Commands
 from fairalloc.cli.format_flags import add_format_arguments, source_from
 from fairalloc.errors import InputError
 
 if TYPE_CHECKING:
-    from fairalloc.inputs.guess import Guess
-    from fairalloc.settings.inputs import Source
+    from fairalloc.inputs.guess.settings import Guess
 
 _LIST_LENGTH = 15
 
 _TEMPLATE = """\
 # Guessed by `fairalloc init` from a sample of the log. Read it over, then try `fairalloc check`.
-seed = 0
+{tasks}seed = 0
 
 [purchases]
 # A file, folder, glob or URI. A relative path starts at the working directory.
 {source}
-{doubt}\
 # Needed only where the files are ambiguous:
 # date_order = "dmy"            # 03/04/2024 is 3 April; "mdy" makes it 4 March
 # decimal = "."                 # 1.234 is a little over one; "," makes it over a thousand
@@ -38,10 +37,7 @@ exclude_products = {excluded}
 [purchases.columns]
 {columns}
 
-# Without a catalogue, the products are those sold, and revenue is the median unit price.
-# [catalog]
-# path = "catalog.csv"
-# columns = {{ product = "sku", revenue = "margin" }}
+{others}
 
 [allocation]
 # The length of each reseller's list.
@@ -63,12 +59,19 @@ min_gain = 0.01
 [output]
 path = "out"
 """
+_NO_CATALOG = """\
+# Without a catalogue, the products are those sold, and revenue is the median unit price.
+# [catalog]
+# path = "catalog.csv"
+# columns = { product = "sku", revenue = "margin" }"""
 
 
 def register(commands: Commands) -> None:
     """Add the command's parser."""
     parser = commands.add_parser("init", help="write a config for a purchase log, with guesses")
-    parser.add_argument("path", metavar="PATH", help="the log: a file, folder, glob or URI")
+    parser.add_argument("path", metavar="PATH", help="a log, a folder of tables, or a table's name")
+    parser.add_argument("--table", action="store_true", help="PATH names a table of Spark's")
+    parser.add_argument("--catalog", metavar="PATH", help="a catalogue to guess the columns of")
     parser.add_argument(
         "--config",
         "--output",
@@ -83,14 +86,16 @@ def register(commands: Commands) -> None:
 
 def handler(arguments: argparse.Namespace) -> None:
     """Write the config, and say what was guessed and what is left to do."""
-    from fairalloc.inputs.guess import guess_settings
+    from fairalloc.inputs.guess.settings import guess_settings
 
     target = arguments.config
     if os.path.lexists(target) and not arguments.force:
         raise InputError(f"{target} exists. Pass --force to replace it, or --config FILE.")
     source = source_from(arguments.path, arguments)
-    guess = guess_settings(source)
-    text = _config(source, guess).encode(errors="surrogateescape")
+    if arguments.table:
+        source = source.model_copy(update={"path": "", "table": source.path})
+    guess = guess_settings(source, arguments.catalog and source_from(arguments.catalog, arguments))
+    text = _config(guess).encode(errors="surrogateescape")
     try:
         os.makedirs(os.path.dirname(target) or ".", exist_ok=True)
         with open(target, "wb" if arguments.force else "xb") as file:
@@ -99,31 +104,29 @@ def handler(arguments: argparse.Namespace) -> None:
         raise InputError(f"{target} can't be written: {error.strerror}.") from None
 
     print(f"Wrote {target}.")
-    for role, name in guess.columns.items():
+    for role, name in guess.sections["purchases"]["columns"].items():
         print(f"  {role}: {name!a}")
+    for note in guess.notes:
+        print(f"  {note}")
     if guess.suspects:
         shown = ", ".join(map(ascii, guess.suspects[:20])) + ", ..." * (len(guess.suspects) > 20)
         print(f"  excluded, as they don't look like products: {shown}")
-    for task in _tasks(guess):
+    for task in guess.tasks:
         print(f"To do: {task}")
     print(f"Next: fairalloc check --config {shlex.quote(target)}")
 
 
-def _unknown_roles(guess: "Guess") -> list[str]:
-    from fairalloc.inputs.roles import EVENT_ROLES
-
-    return [role for role in EVENT_ROLES if role not in guess.columns]
-
-
-def _tasks(guess: "Guess") -> list[str]:
-    tasks = [f"set purchases.columns.{role}." for role in _unknown_roles(guess)]
-    if not guess.columns.keys() & {"unit_price", "line_total"}:
-        tasks.append("set purchases.columns.unit_price, or add a [catalog] with revenue.")
-    return [*tasks, guess.doubt] if guess.doubt else tasks
-
-
 def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_lines(value)) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+
+
+def _lines(table: dict[str, Any]) -> list[str]:
+    bare = re.compile("[A-Za-z0-9_-]+").fullmatch
+    return [f"{key if bare(key) else _toml(key)} = {_toml(value)}" for key, value in table.items()]
 
 
 def _comment(text: str) -> str:
@@ -131,17 +134,23 @@ def _comment(text: str) -> str:
     return textwrap.fill(printable, 100, initial_indent="# ", subsequent_indent="# ")
 
 
-def _config(source: "Source", guess: "Guess") -> str:
-    options = source.model_dump(exclude_unset=True)
-    columns = [_comment(f"The log has: {', '.join(guess.header[:100])}")]
-    columns += [f"{role} = {_toml(name)}" for role, name in guess.columns.items()]
-    columns += [f'# {role} = ""  # not recognised: name it here' for role in _unknown_roles(guess)]
+def _config(guess: "Guess") -> str:
+    from fairalloc.inputs.roles import EVENT_ROLES
+
+    sections = dict(guess.sections)
+    source = dict(sections.pop("purchases"))
+    roles = source.pop("columns")
+    columns = [_comment(f"The log has: {', '.join(guess.header[:100])}"), *_lines(roles)]
+    columns += [f'# {role} = ""  # name it here' for role in EVENT_ROLES if role not in roles]
+    others = ["\n".join([f"[{name}]", *_lines(section)]) for name, section in sections.items()]
+    others += [_NO_CATALOG] * ("catalog" not in sections)
     suspects = "Codes that are no products, such as postage and fees."
     if guess.suspects:
         suspects += " These are words among numbered codes: take out any that is a real product."
     return _TEMPLATE.format(
-        source="\n".join(f"{key} = {_toml(value)}" for key, value in options.items()),
-        doubt=_comment(guess.doubt) + "\n" if guess.doubt else "",
+        tasks="".join(_comment(f"To do: {task}") + "\n" for task in guess.tasks),
+        source="\n".join(_lines(source)),
+        others="\n\n".join(others),
         suspects=_comment(suspects),
         excluded=_toml(guess.suspects),
         columns="\n".join(columns),

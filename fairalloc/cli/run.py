@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from fairalloc.analysis.words import (
     counted,
+    not_served,
     number,
     percent,
     promises,
@@ -35,7 +36,7 @@ def run(settings: "Settings", date: datetime.date | None = None, force: bool = F
         outcome = run_job(spark, settings, date, force)
     print("\n".join(_summary(outcome.manifest)))
     if not outcome.current:
-        print(f"latest.json stays on the newer run {outcome.current_run_id}.")
+        print(f"Warning: {not_served(outcome.manifest['date'], outcome.current_run_id)}")
     print(f"Published: {outcome.folder}")
     print(f"Report: {outcome.folder}/report.html")
 

@@ -24,7 +24,9 @@ def read_given(inputs: Inputs, resellers: DataFrame, settings: Expertise, seed: 
         settings.model_copy(update={"path": f"{settings.path.rstrip('/')}/{side}s*"})
         for side in _SIDES
     ]
-    factored = all(_exists(resellers.sparkSession, source) for source in sources)
+    factored = bool(settings.path) and all(
+        _exists(resellers.sparkSession, source) for source in sources
+    )
     ids = resellers.select("reseller_id")
     if factored:
         model, rows, warnings = _from_factors(inputs, ids, sources, seed)
@@ -63,7 +65,9 @@ def _from_pairs(
 ) -> tuple[ProductModel, DataFrame, list[str]]:
     """An absent pair is 0. The one factor gives a reseller with no pairs the products' means."""
     roles = roles_of(settings.columns, required=("id", "number"))
-    table = read_table(ids.sparkSession, settings, "expertise", roles)
+    table = read_table(
+        ids.sparkSession, settings, "expertise", roles, inputs.frames.get("expertise")
+    )
     table = table.toDF("reseller_id", "product_id", "score")
     _refuse(
         table.where(~F.col("score").between(0, 1)),

@@ -46,7 +46,14 @@ def catalog_products(
     Return the products that can be listed, and all that it names. One without revenue or name
     falls back on its ``price`` or ``name`` in `sales`.
     """
+    withdrawn = rows.filter(rows["_withdraws"])["product_id"].to_pylist()
+    rows = rows.filter(pc.invert(rows["_withdraws"])).drop_columns("_withdraws")
     _refuse_bad_numbers(rows, tally)
+    if count := tally.set_aside["unreadable_flag"]:
+        tally.warnings.append(
+            f"catalog: availability can't be read in {count:,} of the rows, so their products are "
+            f"not listed. The first is in {tally.examples['unreadable_flag']}. Write yes or no."
+        )
     distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
     tags = [name for name in rows.column_names if name.startswith("match_")]
     merge = {name: _MERGE.get(name, "min") for name in rows.column_names if name != "product_id"}
@@ -61,7 +68,7 @@ def catalog_products(
         known[name] = ["|".join(sorted({*"|".join(t).split("|")})) or None for t in known[name]]
     logged = known["product_id"].map(sales["name"])
     known["name"] = known["name"].where(known["name"].notna(), logged)
-    unavailable = known["available"].eq(False)
+    unavailable = known["available"].eq(False) | known["product_id"].isin(withdrawn)
     tally.set_aside["unavailable"] += int(unavailable.sum())
     products = known[~unavailable]
 

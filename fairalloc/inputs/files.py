@@ -16,7 +16,7 @@ from fairalloc.engine.folder import Storage, within
 from fairalloc.engine.storage import open_storage, plain_errors
 from fairalloc.errors import InputError
 from fairalloc.inputs.names import is_data
-from fairalloc.inputs.roles import Request
+from fairalloc.inputs.roles import Request, display_path
 from fairalloc.settings.secrets import redact
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ Openers: TypeAlias = dict[str, Callable[[], BinaryIO]]
 
 _log = logging.getLogger(__name__)
 _GLOB = re.compile(r"[\\*?\[\]{}]")
+_PARTITION = re.compile(r".*=.*|[\d_-]+")
+_FOLDERS_CHECKED = 50
 _OUTPUT: ContextVar[frozenset[str]] = ContextVar("output", default=frozenset())
 
 
@@ -84,6 +86,7 @@ def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
         fault = "holds no data files" if exists else "does not exist, and matches no file"
         raise InputError(f"{request.describe()} {fault}.")
     files = [File(re.sub("^file://", "file:", storage.uri(name)), *found[name]) for name in found]
+    _refuse_table_formats(spark, request, files)
     for file in files:
         name = file.path.rpartition("/")[2]
         if spark is not None and name.startswith(("_", ".")):
@@ -98,9 +101,50 @@ def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
     return sorted(files)
 
 
+def _refuse_table_formats(
+    spark: "SparkSession | None", request: Request, files: list[File]
+) -> None:
+    """Such a table keeps deleted and replaced rows in its files: only its log knows which."""
+    folders: set[str] = set()
+    for file in files:
+        if file.path.endswith((".parquet", ".orc")):
+            folder = file.path.rpartition("/")[0]
+            # Look at each folder that isn't a partition, from the file's own upwards.
+            above = [folder[:at] for at, letter in enumerate(folder + "/") if letter == "/"]
+            plain = [one for one in above if not _PARTITION.fullmatch(one.rpartition("/")[2])]
+            folders.update(one for one in plain[-3:] if re.search(r":(//[^/]*)?/[^/]|://[^/]", one))
+    for folder in sorted(folders, key=len)[:_FOLDERS_CHECKED]:
+        if form := _table_format(folder, spark):
+            break
+    else:
+        return
+    where = display_path(folder)
+    query = f', or {request.setting("sql")} = "SELECT * FROM delta.`{where}`"' * (form == "Delta")
+    raise InputError(
+        f"{request.describe()}: {where} holds a table in the {form} format, whose files also keep "
+        f"deleted rows. Read it through Spark with the {form} package: set "
+        f"{request.setting('table')} to its name{query}."
+    )
+
+
+def _table_format(folder: str, spark: "SparkSession | None") -> str | None:
+    with contextlib.suppress(OSError, InputError):  # a folder above may be closed to us
+        storage = _storage(folder, spark)
+        for form, mark in ("Delta", "_delta_log"), ("Hudi", ".hoodie"):
+            if storage.exists(mark):
+                return form
+        if any(".metadata.json" in name for name in storage.entries("metadata")):
+            return "Iceberg"
+    return None
+
+
 def openers(request: Request, spark: "SparkSession | None" = None) -> Openers:
     """Return a way to open each of the source's files in this process, by path."""
-    files = list_files(spark, request)
+    return opened(list_files(spark, request), spark)
+
+
+def opened(files: Iterable[File], spark: "SparkSession | None") -> Openers:
+    """Do the same for `files`."""
     return {file.path.removeprefix("file:"): partial(file.open, spark) for file in files}
 
 

@@ -11,5 +11,6 @@ MAX_MATRIX_CELLS = 250_000_000
 
 # What a task may hold at once: a spreadsheet, or a gzipped file that can't be streamed.
 MAX_HELD_BYTES = 128 * MB
+MAX_DOCUMENT_BYTES = 64 * MB
 MAX_SHEET_ROWS = 1_048_576
 MAX_SHEET_CELLS = 20_000_000

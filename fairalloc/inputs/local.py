@@ -11,8 +11,9 @@ import pyarrow as pa
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import Openers, openers
 from fairalloc.inputs.formats.detect import read_cells
-from fairalloc.inputs.formats.reading import Cells, Reading
-from fairalloc.inputs.parse import Parser, Sieve, naming, start_reading
+from fairalloc.inputs.formats.reading import Cells, Reading, Sampling
+from fairalloc.inputs.parse import Parser, Sieve, naming
+from fairalloc.inputs.partitions import folder_values
 from fairalloc.inputs.roles import Kind, Request, Role
 from fairalloc.inputs.sieves import StrictSieve
 from fairalloc.inputs.tally import Tally, total
@@ -28,6 +29,7 @@ def read_local_table(source: Source, roles: Sequence[Role]) -> pd.DataFrame:
     """Read a local file, folder or glob into one column for each role. No row may be bad."""
     request = Request("", source, tuple(roles))
     table, tally = parse_files(openers(request), request, StrictSieve(request.roles))
+    tally.refuse_malformed()
     tally.require_rows(request)
     return table.to_pandas()
 
@@ -49,7 +51,7 @@ def parse_each(files: Openers, parser: Parser, tallies: list[Tally]) -> Iterator
 
 def parse_files(files: Openers, request: Request, sieve: Sieve) -> tuple[pa.Table, Tally]:
     """Return the rows that `sieve` keeps of all `files`, and the sum of their tallies."""
-    parser: Parser | None = Parser(request, sieve, {})
+    parser: Parser | None = Parser(request, sieve)
     while parser is not None:
         tallies: list[Tally] = []
         batches = list(parse_each(files, parser, tallies))
@@ -57,32 +59,29 @@ def parse_files(files: Openers, request: Request, sieve: Sieve) -> tuple[pa.Tabl
     return pa.Table.from_batches(batches, sieve.schema), total(tallies)
 
 
-def first_rows(files: Openers, request: Request) -> dict[str, pa.Array]:
+def first_rows(files: Openers, request: Request) -> Cells:
     """Return the first cells of every named column, in the first file that has rows.
 
     The request's roles only help to find the header.
     """
-    sample: dict[str, pa.Array] = {}
+    sample: Cells = {}
     for path, opener in files.items():
+        reading = Sampling(request, Tally())
         with naming(path):
-            reading = start_reading(request, path, Tally())
-            next(file_cells(opener, reading), None)
-            names = dict.fromkeys(name for name in reading.header if name.strip())
-            roles = tuple(Role(name, "text", name) for name in names)
-            reading = Reading(Request(request.section, request.source, roles), Tally())
             cells = next(file_cells(opener, reading), {})
         empty = pa.array([], pa.string())
-        sample = {name.strip(): cells.get(name, empty)[:_SAMPLE_ROWS] for name in names} or sample
-        if any(map(len, sample.values())):
-            break
+        sample = {name: cells.get(name, empty)[:_SAMPLE_ROWS] for name in reading.kinds()} or sample
+        if rows := max(map(len, sample.values()), default=0):
+            folders = folder_values(path).items()
+            return sample | {key: pa.repeat(v, rows) for key, v in folders if key not in sample}
     return sample
 
 
 def column_kinds(files: Openers, request: Request) -> dict[str, Kind]:
     """Return each column's name in order, with "number", "vector" or "text" by its first cells."""
-    return {
-        name: _kind(cells, request.source) for name, cells in first_rows(files, request).items()
-    }
+    folders = {name for path in files for name in folder_values(path)}
+    sample = first_rows(files, request)
+    return {name: _kind(sample[name], request.source) for name in sample if name not in folders}
 
 
 def _kind(cells: pa.Array, source: Source) -> Kind:

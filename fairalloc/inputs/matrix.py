@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import openers
-from fairalloc.inputs.formats.reading import Reading, typed_cells
+from fairalloc.inputs.formats.reading import TOTAL, Reading, typed_cells
 from fairalloc.inputs.limits import MAX_MATRIX_CELLS
 from fairalloc.inputs.local import file_cells
-from fairalloc.inputs.parse import TOTAL, naming
+from fairalloc.inputs.parse import naming
 from fairalloc.inputs.roles import Kind, Request, plain_name, shorten
 from fairalloc.inputs.tally import Tally
 from fairalloc.inputs.values.conventions import Evidence, settle
@@ -87,8 +87,7 @@ def read_local_matrix(
         # The first column alone gives the shape, so that the numbers are held only once.
         grid = _Grid(request, Tally())
         side = [cell for cells in file_cells(opener, grid) for cell in cells["0"].to_pylist()]
-        if grid.tally.examples:
-            raise InputError(f"{grid.tally.examples['malformed']}. Mend or remove that row.")
+        grid.tally.refuse_malformed()
         header, resellers, products, columns = _ids(
             grid.top, side, grid.stored is not None or header, row_ids
         )

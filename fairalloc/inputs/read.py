@@ -2,13 +2,14 @@
 
 import contextlib
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Window as Over
 from pyspark.sql import functions as F
 
 from fairalloc.errors import InputError
@@ -20,15 +21,21 @@ from fairalloc.inputs.catalog import (
     still_sold,
 )
 from fairalloc.inputs.limits import MAX_CATALOG_ROWS, MAX_PRODUCTS
+from fairalloc.inputs.origin import Origin, open_origin
 from fairalloc.inputs.parse import Sieve
 from fairalloc.inputs.returns import net_purchases
-from fairalloc.inputs.roles import Request, shorten
-from fairalloc.inputs.scan import Scan, scan
+from fairalloc.inputs.roles import Request, display_path, shorten
+from fairalloc.inputs.scan import Scan
 from fairalloc.inputs.sieves import PARTS_OF_A_UNIT, CatalogSieve, PurchaseSieve, TableSieve
+from fairalloc.inputs.steps import read_rows
 from fairalloc.inputs.tally import Tally, total
+from fairalloc.inputs.values.conventions import AmbiguousError
 from fairalloc.inputs.values.times import DAY, date_of, day_number
+from fairalloc.inputs.window import Window
 from fairalloc.settings.inputs import InputSettings, Source
 
+# How long before a log's newest file its last purchase is looked for.
+_QUIET_DAYS = 3
 _PAIR_TABLES = ("blocked", "pinned")
 
 
@@ -54,6 +61,8 @@ class Inputs:
         All events in `purchases` and `clicks` are before this day.
     last_day
         The day of the last usable purchase, even if that was returned.
+    broken_days
+        The share of unreadable rows in the logs' last days, by a phrase that names log and day.
     """
 
     purchases: DataFrame
@@ -63,6 +72,7 @@ class Inputs:
     delisted: pd.DataFrame
     date: datetime.date
     last_day: datetime.date
+    broken_days: dict[str, float]
     _later: Callable[[], DataFrame] = field(repr=False)
     _reader: "_Reader" = field(repr=False)
 
@@ -75,6 +85,11 @@ class Inputs:
     def pinned(self) -> DataFrame | None:
         """The cached pairs that must be listed."""
         return self.tables.get("pinned")
+
+    @property
+    def frames(self) -> Mapping[str, DataFrame]:
+        """By section, the rows that the caller gave as a DataFrame."""
+        return self._reader.frames
 
     @property
     def counts(self) -> dict[str, dict[str, Any]]:
@@ -114,27 +129,11 @@ class Inputs:
         self._reader.caches.close()
 
 
-@dataclass(frozen=True)
-class _Window:
-    """The days from `start` up to but excluding `end`. If `open`, no date was asked for."""
-
-    start: int
-    end: int
-    open: bool
-
-    def select(self, rows: DataFrame, tally: Tally) -> DataFrame:
-        """Keep the rows inside, and count the events outside."""
-        for day, count in tally.days.items():
-            if day < self.start:
-                tally.set_aside["before_window"] += count
-            elif day >= self.end and not self.open:
-                tally.set_aside["on_or_after_date"] += count
-        rows = rows.where(F.col("time") >= self.start * DAY)
-        return rows if self.open else rows.where(F.col("time") < self.end * DAY)
-
-
 def read_inputs(
-    spark: SparkSession, settings: InputSettings, before: datetime.date | None = None
+    spark: SparkSession,
+    settings: InputSettings,
+    before: datetime.date | None = None,
+    frames: Mapping[str, DataFrame] | None = None,
 ) -> Inputs:
     """Read, clean and cache the inputs.
 
@@ -146,6 +145,8 @@ def read_inputs(
         The settings, of which only the input sections are used.
     before
         Use only the events before this day. If None, use all.
+    frames
+        By section, the rows that the caller has as a DataFrame.
 
     Raises
     ------
@@ -160,7 +161,7 @@ def read_inputs(
         if isinstance(source := getattr(settings, name), Source)
     }
     with contextlib.ExitStack() as caches:
-        reader = _Reader(spark, caches, settings.purchases.exclude_products)
+        reader = _Reader(spark, caches, settings.purchases.exclude_products, frames or {})
         bought, later, sales, window = reader.purchases(
             requests.pop("purchases"), settings.purchases.history_days, before
         )
@@ -181,6 +182,7 @@ def read_inputs(
         clicked = reader.clicks(requests.pop("clicks"), window) if settings.clicks else None
         tables = {name: reader.table(request) for name, request in requests.items()}
         reader.caches = caches.pop_all()
+    last_day = max(day for day in tally.days if day < window.end)
     return Inputs(
         purchases=bought,
         clicks=clicked,
@@ -188,7 +190,14 @@ def read_inputs(
         products=products,
         delisted=delisted(products, known, sales),
         date=date_of(window.end),
-        last_day=date_of(max(day for day in tally.days if day < window.end)),
+        last_day=date_of(last_day),
+        broken_days={
+            f"{name} {when}": share
+            for name in ("purchases", "clicks")
+            for when, share in window.broken_days(
+                reader.tallies.get(name, Tally()), last_day
+            ).items()
+        },
         _later=later,
         _reader=reader,
     )
@@ -201,10 +210,21 @@ class _Reader:
     spark: SparkSession
     caches: contextlib.ExitStack
     excluded: list[str]
+    frames: Mapping[str, DataFrame]
     tallies: dict[str, Tally] = field(default_factory=dict)
 
-    def _scan(self, request: Request, sieve: Sieve) -> tuple[Scan, Tally]:
-        found = scan(self.spark, request, sieve)
+    def _scan(
+        self,
+        request: Request,
+        sieve: Sieve,
+        days: int | None = None,
+        before: datetime.date | None = None,
+    ) -> tuple[Scan, Tally]:
+        """Read a section. Of a log, pass over what is sure to be over `days` `before` a date."""
+        origin, found = open_origin(self.spark, request, self.frames.get(request.section)), None
+        if days is not None:
+            found = _recent(origin, sieve, days, before)
+        found = found or read_rows(origin, sieve)
         self.caches.callback(found.cached.unpersist)
         self.tallies[request.section] = total(found.tallies)
         return found, self.tallies[request.section]
@@ -215,15 +235,14 @@ class _Reader:
 
     def purchases(
         self, request: Request, history_days: int | None, before: datetime.date | None
-    ) -> tuple[DataFrame, Callable[[], DataFrame], pd.DataFrame, _Window]:
+    ) -> tuple[DataFrame, Callable[[], DataFrame], pd.DataFrame, Window]:
         """Return the purchases in the window, those after it, the `_sales` and the window."""
-        found, tally = self._scan(request, PurchaseSieve(self.excluded))
+        found, tally = self._scan(request, PurchaseSieve(self.excluded), history_days, before)
         _refuse_lost_quantities(found.tallies)
         tally.set_aside["return"] = tally.returns
-        end = max(tally.days, default=0) + 1 if before is None else day_number(before)
-        start = end - history_days if history_days else min(0, end)
-        window = _Window(start, end, open=before is None)
-        net = net_purchases(window.select(found.rows, tally), tally.returns)
+        window = Window.of(tally.days, history_days, before)
+        net = net_purchases(window.purchases(found.rows, tally), tally.returns)
+        window.warn_of_strays(tally)
         tally.require_rows(request, _span(tally, window))
         if tally.returns:
             net = self._cache(net)
@@ -238,17 +257,17 @@ class _Reader:
             return _events(net.where(F.col("left") > 0), units.alias("units"), "price")
 
         def later() -> DataFrame:
-            rows = found.rows.where(F.col("time") >= end * DAY)
+            rows = found.rows.where(F.col("time") >= window.end * DAY)
             return remaining(net_purchases(rows, tally.returns))
 
         return remaining(net), later, sales, window
 
     def catalog(
-        self, request: Request, sales: pd.DataFrame, window: _Window
+        self, request: Request, sales: pd.DataFrame, window: Window
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         found, tally = self._scan(request, CatalogSieve(request.roles, self.excluded))
         rows = found.rows
-        if sum(bool(one.rows_used) for one in found.tallies) > 1:
+        if sum(bool(one.rows_read) for one in found.tallies) > 1:
             rows = _current_rows(rows, window)
         rows = rows.drop("_day")
         if tally.rows_used > MAX_PRODUCTS:
@@ -260,23 +279,22 @@ class _Reader:
                 )
         table = rows.toArrow()
         found.cached.unpersist()
-        tally.set_aside["superseded"] = tally.rows_used - len(table)
+        tally.set_aside["superseded"] = tally.rows_used - table["_withdraws"].to_pylist().count(
+            False
+        )
         products = catalog_products(table, sales, tally)
         hint = " Set catalog.columns.revenue." if tally.set_aside["no_revenue"] else ""
         tally.require_rows(request, hint)
         return products
 
-    def clicks(self, request: Request, window: _Window) -> DataFrame:
-        found, tally = self._scan(request, TableSieve(request.roles, self.excluded))
+    def clicks(self, request: Request, window: Window) -> DataFrame:
+        sieve = TableSieve(request.roles, self.excluded)
+        days = window.end - window.start if window.start > 0 else None
+        found, tally = self._scan(request, sieve, days, date_of(window.end))
         # A quiet day is no fault, but a log of which nothing can be read is.
-        if tally.rows_read:
+        if tally.rows_read > tally.set_aside["not_in_only"] + tally.set_aside["skipped"]:
             tally.require_rows(request)
-        rows = window.select(found.rows, tally)
-        if window.open:
-            late = sum(count for day, count in tally.days.items() if day >= window.end)
-            tally.adjusted["after_last_purchase"] = late
-            rows = rows.withColumn("time", F.least("time", F.lit(window.end * DAY - 1)))
-        return _events(rows)
+        return _events(window.clicks(found.rows, tally))
 
     def table(self, request: Request) -> DataFrame:
         found, tally = self._scan(request, TableSieve(request.roles, self.excluded))
@@ -327,6 +345,24 @@ class _Reader:
         return kept
 
 
+def _recent(origin: Origin, sieve: Sieve, days: int, before: datetime.date | None) -> Scan | None:
+    """Read only the window, or return None if it takes the whole log to know where that is."""
+    newest = origin.newest_day() if before is None else day_number(before)
+    if newest is None:
+        return None
+    since = newest - days - (_QUIET_DAYS if before is None else 0)
+    if (recent := origin.since(since)) is origin:
+        return None
+    with contextlib.suppress(AmbiguousError):
+        found = read_rows(recent, sieve)
+        seen = total(found.tallies).days
+        window = Window.of(seen, days, before)
+        if window.start >= since and any(window.start <= day < window.end for day in seen):
+            return found
+        found.cached.unpersist()
+    return None
+
+
 def _events(rows: DataFrame, *further: Column | str) -> DataFrame:
     day = F.floor(F.col("time") / DAY).cast("int")
     return rows.select("reseller_id", "product_id", day.alias("day"), *further)
@@ -366,11 +402,11 @@ def _sales(net: DataFrame, tally: Tally) -> pd.DataFrame:
     return table[table["kept"] > 0].set_index("product_id")[["price", "name", "last"]]
 
 
-def _current_rows(rows: DataFrame, window: _Window) -> DataFrame:
+def _current_rows(rows: DataFrame, window: Window) -> DataFrame:
     """Keep each product's rows of the latest date up to the run's, or else the earliest after."""
     day = F.col("_day")
     rank = day if window.open else F.when(day <= window.end, day).otherwise(-day)
-    best = F.max(rank).over(Window.partitionBy("product_id"))
+    best = F.max(rank).over(Over.partitionBy("product_id"))
     return rows.withColumn("current", rank == best).where("current").drop("current")
 
 
@@ -380,12 +416,13 @@ def _refuse_lost_quantities(tallies: list[Tally]) -> None:
     having = [r for r in tallies if "quantity" in r.columns]
     if lacking and having:
         raise InputError(
-            f"{lacking[0].path}: it has no column {shorten(having[0].columns['quantity'])}, "
-            f"which {having[0].path} has. Export it again with that column."
+            f"{display_path(lacking[0].path)}: it has no column "
+            f"{shorten(having[0].columns['quantity'])}, which {display_path(having[0].path)} has. "
+            "Export it again with that column."
         )
 
 
-def _span(tally: Tally, window: _Window) -> str:
+def _span(tally: Tally, window: Window) -> str:
     if not tally.days:
         return ""
     return (

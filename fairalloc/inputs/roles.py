@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from fairalloc.errors import InputError
-from fairalloc.settings.inputs import Source
+from fairalloc.settings.inputs import FRAME, Source
 from fairalloc.settings.secrets import redact
 from fairalloc.settings.section import Section
 
-Kind = Literal["id", "text", "tags", "number", "time", "flag", "vector"]
+# A raw column is not parsed: it only helps to choose rows, or to put them together.
+Kind = Literal["raw", "id", "text", "tags", "number", "time", "flag", "vector"]
 
 EVENT_ROLES = ("reseller", "product", "time")
 
@@ -85,7 +86,12 @@ class Request:
 
     def describe(self) -> str:
         """Name the source for a message, without its credentials."""
-        return redact(self.source.path) + (f" ({self.section}.path)" if self.section else "")
+        source = self.source
+        if source.table == FRAME:
+            return f"The DataFrame of {self.section}"
+        key = "path" if source.path else "table" if source.table else "sql"
+        name = redact(source.path or source.table or "The query")
+        return f"{name} ({self.section}.{key})" if self.section else name
 
     def match(self, header: Sequence[str]) -> dict[str, int]:
         """Return the position of each role that `header` has."""
@@ -93,9 +99,16 @@ class Request:
         positions = {name: position for position, name in reversed(list(enumerate(plain)))}
         exact = {name: position for position, name in enumerate(header)}
         named = {plain_name(role.column) for role in self.roles if role.column and not role.setting}
+        # Beside line_items.sku, the quantity is line_items.quantity.
+        nests = [
+            nest for r in self.roles if r.name == "product" for nest in parents(r.column or "")
+        ]
         found = {}
         for role in self.roles:
-            for name in role.names:
+            beside = (
+                nests[::-1] if not (role.required or role.setting or role.kind == "raw") else []
+            )
+            for name in [f"{nest}.{name}" for nest in beside for name in role.names] + role.names:
                 key = plain_name(name)
                 if key in positions and (role.column is not None or key not in named):
                     found[role.name] = exact.get(name, positions[key])
@@ -140,6 +153,16 @@ def roles_of(columns: Section, required: Sequence[Kind] = ("id", "time")) -> tup
         kind, *usual = type(columns).model_fields[name].metadata
         roles.append(Role(name, kind, column, kind not in required, *usual))
     return tuple(roles)
+
+
+def parents(column: str) -> list[str]:
+    """Return what a dotted name lies in: ``a`` and ``a.b`` for ``a.b.c``."""
+    return [column[:at] for at, letter in enumerate(column) if letter == "."]
+
+
+def display_path(path: str) -> str:
+    """Write a path for a message: without credentials, and a local one without its scheme."""
+    return redact(path.removeprefix("file:") if not path.startswith("file://") else path)
 
 
 def plain_name(name: str) -> str:

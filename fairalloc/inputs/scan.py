@@ -1,45 +1,57 @@
-"""Run the parser over a source's files, on Spark's executors.
+"""Run the parser over a source's files or a DataFrame, on Spark's executors.
 
 The JVM only fetches bytes, so that every file system works and every file meets the same parser.
 A small file arrives whole. A large one is streamed: text as its lines, and Parquet as columns.
 """
 
 import codecs
+import inspect
 import io
 import itertools
 import pickle
+import uuid
 import zlib
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
 from fairalloc.engine.session import SPARK_ERRORS, load_files
 from fairalloc.errors import InputError
-from fairalloc.inputs.files import File, list_files
-from fairalloc.inputs.formats.detect import GZIP, format_of, read_cells, too_large_to_hold
+from fairalloc.inputs.files import File
+from fairalloc.inputs.formats.detect import (
+    GZIP,
+    document_too_large,
+    format_of,
+    read_cells,
+    too_large_to_hold,
+)
+from fairalloc.inputs.formats.nested import Columns
 from fairalloc.inputs.formats.parquet import open_parquet
 from fairalloc.inputs.formats.reading import Cells, Reading, row_too_long
-from fairalloc.inputs.limits import MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
-from fairalloc.inputs.parse import Parser, Sieve, naming, start_reading
+from fairalloc.inputs.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
+from fairalloc.inputs.parse import Parser, naming, start_reading
 from fairalloc.inputs.roles import Request
-from fairalloc.inputs.tally import Tally
+from fairalloc.inputs.tally import Tally, by_file
 from fairalloc.settings.secrets import redact
 
 _WHOLE_BYTES = 32 * MB
 _SNIFF_BYTES = 1 << 16
 _BATCH_ROWS = 100_000
+_PLANNERS = 16
 _TALLY = "_tally"
 
 _Batches = Iterable[pa.RecordBatch]
-_Files = Iterable[tuple[str, Callable[[Reading], Iterator[Cells]]]]
+# Each file, or part of one, by its path and with a way to read it.
+Parts = Iterable[tuple[str, Callable[[Reading], Iterator[Cells]]]]
 
 
 @dataclass(frozen=True)
@@ -51,18 +63,18 @@ class Scan:
     cached: DataFrame
 
 
-def scan(spark: SparkSession, request: Request, sieve: Sieve) -> Scan:
+def scan(plan: Callable[[Parser], DataFrame], first: Parser) -> Scan:
     """Parse a source in one Spark job, or two if its values are found to need another reading.
 
     Raises
     ------
     InputError
-        If a file is missing, can't be read, or is ambiguous.
+        If a file can't be read, or is ambiguous.
     """
-    files = list_files(spark, request)
-    parser: Parser | None = Parser(request, sieve, {})
+    request = first.request
+    parser: Parser | None = first
     while parser is not None:
-        cached = _plan(spark, files, parser).persist()
+        cached = plan(parser).persist()
         try:
             tallies = _collect_tallies(cached, request)
             parser = parser.review(tallies)
@@ -71,8 +83,6 @@ def scan(spark: SparkSession, request: Request, sieve: Sieve) -> Scan:
             raise
         if parser is not None:
             cached.unpersist()
-    # Spark never opens an empty file.
-    tallies.append(Tally(adjusted=Counter(empty_files=sum(not file.size for file in files))))
     return Scan(cached.where(F.col(_TALLY).isNull()).drop(_TALLY), tallies, cached)
 
 
@@ -87,18 +97,21 @@ def _collect_tallies(parsed: DataFrame, request: Request) -> list[Tally]:
         raise InputError(
             redact(f"{request.setting('path')}: {cause.strip()} It may be damaged or changing.")
         ) from None
-    return sorted((pickle.loads(row[0]) for row in rows), key=lambda tally: tally.path)
+    return by_file(pickle.loads(row[0]) for row in rows)
 
 
-def _plan(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
-    whole, frames = [], []
-    for file in files:
+def plan_files(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
+    """Return the rows and tallies of `files`."""
+
+    def streamed(file: File) -> DataFrame | None:
         with naming(file.path):
-            frame = None if file.size <= _WHOLE_BYTES else _plan_large(spark, file, parser)
-        if frame is None:
-            whole.append(file)
-        else:
-            frames.append(frame)
+            return _plan_large(spark, file, parser)
+
+    large = [file for file in files if file.size > _WHOLE_BYTES]
+    with ThreadPoolExecutor(_PLANNERS) as pool:  # planning mostly waits for the JVM and the store
+        planned = dict(zip(large, pool.map(streamed, large), strict=True))
+    frames = [frame for frame in planned.values() if frame is not None]
+    whole = [file for file in files if planned.get(file) is None]
     if whole:
         frames.append(_plan_whole(spark, whole, parser))
     while len(frames) > 1:  # a balanced tree, since Spark recurses over a plan
@@ -106,13 +119,20 @@ def _plan(spark: SparkSession, files: list[File], parser: Parser) -> DataFrame:
     return frames[0]
 
 
-def _parsed(frame: DataFrame, parser: Parser, split: Callable[[_Batches], _Files]) -> DataFrame:
+def parsed(frame: DataFrame, parser: Parser, split: Callable[[_Batches], Parts]) -> DataFrame:
+    """Return the rows and tallies of the files into which `split` turns a task's batches."""
     schema = parser.sieve.schema.append(pa.field(_TALLY, pa.binary()))
-    return frame.mapInArrow(partial(_parse_files, parser, split, schema), from_arrow_schema(schema))
+    # The stamp keeps Spark from answering out of the cache of an earlier read of changed data.
+    task = partial(_parse_files, uuid.uuid4(), parser, split, schema)
+    return frame.mapInArrow(task, from_arrow_schema(schema))
 
 
 def _parse_files(
-    parser: Parser, split: Callable[[_Batches], _Files], schema: pa.Schema, batches: _Batches
+    _stamp: uuid.UUID,
+    parser: Parser,
+    split: Callable[[_Batches], Parts],
+    schema: pa.Schema,
+    batches: _Batches,
 ) -> Iterator[pa.RecordBatch]:
     """Yield each file's rows and then its tally, which a retried task can't count twice."""
     for path, read in split(batches):
@@ -133,13 +153,10 @@ def _plan_whole(spark: SparkSession, files: list[File], parser: Parser) -> DataF
         "sources.parallelPartitionDiscovery.parallelism": 64,
     }
     frame = load_files(spark, [file.path for file in files], "binaryFile", settings)
-    # The stamp keeps Spark from answering out of the cache of an earlier read of changed files.
-    return _parsed(
-        frame.select("path", "content"), parser, partial(_whole_files, hash(tuple(files)))
-    )
+    return parsed(frame.select("path", "content"), parser, _whole_files)
 
 
-def _whole_files(_stamp: int, batches: _Batches) -> _Files:
+def _whole_files(batches: _Batches) -> Parts:
     for batch in batches:
         for path, content in zip(batch["path"], batch["content"], strict=True):
             yield path.as_py(), partial(read_cells, io.BytesIO(content.as_py()))
@@ -164,6 +181,8 @@ def _plan_large(spark: SparkSession, file: File, parser: Parser) -> DataFrame | 
         return _plan_lines(spark, file, parser, head, gzipped)
     if found == "parquet" and not gzipped:
         return _plan_columns(spark, file, parser)
+    if found == "document" and file.size > MAX_DOCUMENT_BYTES:
+        raise document_too_large()
     if file.size > MAX_HELD_BYTES:
         raise too_large_to_hold()
     return None
@@ -181,10 +200,10 @@ def _plan_lines(
     frame = load_files(spark, [file.path], "text", settings, **options)
     # Spark doesn't decode lines, so joining them again restores the bytes in any encoding.
     lines = frame.select(F.concat(F.col("value").cast("binary"), F.lit(separator.encode())))
-    return _parsed(lines, parser, partial(_streamed_text, file, 0 if gzipped else file.size))
+    return parsed(lines, parser, partial(_streamed_text, file, 0 if gzipped else file.size))
 
 
-def _streamed_text(file: File, size: int, batches: _Batches) -> _Files:
+def _streamed_text(file: File, size: int, batches: _Batches) -> Parts:
     yield file.path, partial(read_cells, _Stream(_joined(batches, size)))
 
 
@@ -224,24 +243,47 @@ class _Stream(io.RawIOBase):
 def _plan_columns(spark: SparkSession, file: File, parser: Parser) -> DataFrame:
     with file.open(spark) as stream:
         schema = open_parquet(stream).schema_arrow
-    positions = start_reading(parser.request, file.path, Tally()).locate(schema.names)
-    settings = {"legacy.parquet.nanosAsLong": "true"}
-    frame = load_files(spark, [file.path], "parquet", settings)
-    names = {role: schema.names[at].replace("`", "``") for role, at in positions.items()}
-    frame = frame.select([F.col(f"`{name}`").alias(role) for role, name in names.items()])
-    return _parsed(frame, parser, partial(_streamed_columns, file, schema))
+    frame = load_files(spark, [file.path], "parquet", {"legacy.parquet.nanosAsLong": "true"})
+    return _plan_typed(frame, parser, file.path, schema)
 
 
-def _streamed_columns(file: File, schema: pa.Schema, batches: _Batches) -> _Files:
+def plan_frame(frame: DataFrame, parser: Parser) -> DataFrame:
+    """Return the rows and tallies of a table, a query or a caller's DataFrame."""
+    return _plan_typed(frame, parser, parser.request.describe(), arrow_schema(frame))
+
+
+def arrow_schema(frame: DataFrame) -> pa.Schema:
+    """Return a frame's columns, with the null type for any that Arrow can't hold."""
+    # Later releases of Spark need the zone that earlier ones assume.
+    zoned = "timezone" in inspect.signature(to_arrow_type).parameters
+    zone: dict[str, Any] = {"timezone": "UTC"} if zoned else {}
+    fields = []
+    for column in frame.schema:
+        try:
+            fields.append((column.name, to_arrow_type(column.dataType, **zone)))
+        except PySparkException:
+            fields.append((column.name, pa.null()))
+    return pa.schema(fields)
+
+
+def _plan_typed(frame: DataFrame, parser: Parser, path: str, schema: pa.Schema) -> DataFrame:
+    """Fetch only the columns that are needed, with their types."""
+    stored = Columns(schema, start_reading(parser.request, path, Tally())).stored
+    numbered = frame.toDF(*map(str, range(len(schema))))
+    frame = numbered.select([str(schema.names.index(name)) for name in stored])
+    return parsed(frame, parser, partial(_streamed_columns, path, schema))
+
+
+def _streamed_columns(path: str, schema: pa.Schema, batches: _Batches) -> Parts:
     def read(reading: Reading) -> Iterator[Cells]:
-        types = {role: schema.types[at] for role, at in reading.locate(schema.names).items()}
-        rest = iter(batches)
+        columns, rest = Columns(schema, reading), iter(batches)
+        types = {name: schema.types[schema.names.index(name)] for name in columns.stored}
         for first in rest:
             group = [first, *itertools.islice(rest, _BATCH_ROWS // max(len(first), 1))]
-            table = pa.Table.from_batches(group)
-            yield {role: _restored(table[role].combine_chunks(), types[role]) for role in types}
+            arrays = zip(types, pa.Table.from_batches(group).columns, strict=True)
+            yield columns.cells({n: _restored(a.combine_chunks(), types[n]) for n, a in arrays})
 
-    yield file.path, read
+    yield path, read
 
 
 def _restored(cells: pa.Array, stored: pa.DataType) -> pa.Array:

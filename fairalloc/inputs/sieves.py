@@ -7,11 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.parse import TYPES, Batch, date_in_path
+from fairalloc.inputs.batch import TYPES, Batch
+from fairalloc.inputs.partitions import day_in_path
 from fairalloc.inputs.roles import EVENT_ROLES, Role
-from fairalloc.inputs.values.cells import as_mask
+from fairalloc.inputs.values.cells import BLANK, as_mask, as_text
 from fairalloc.inputs.values.labels import parse_ids
-from fairalloc.inputs.values.times import DAY, day_number
+from fairalloc.inputs.values.times import DAY
 
 # Quantities are netted as whole numbers, so that 0.1 + 0.2 - 0.3 leaves nothing in any order.
 PARTS_OF_A_UNIT = 10_000
@@ -70,6 +71,7 @@ class PurchaseSieve:
             quantity = np.where(amount < 0, -1, 1)
         batch.set_aside("non_positive_price", (quantity >= 0) & (amount <= 0))
         bought = batch.kept & (quantity > 0)
+        batch.harmless = ~bought
         batch.tally.returns += int((batch.kept & ~bought).sum())
         if batch.has(money):
             batch.tally.adjusted["blank_price"] += int((bought & batch.blank(money)).sum())
@@ -98,6 +100,9 @@ class TableSieve:
     def apply(self, batch: Batch) -> list[pa.Array]:
         """See `Sieve`."""
         _require_keys(batch, self.excluded)
+        return self._values(batch)
+
+    def _values(self, batch: Batch) -> list[pa.Array]:
         for kind in ("number", "flag"):
             for role in batch.roles(kind):
                 batch.set_aside(f"unreadable_{kind}", batch.unreadable(role), role)
@@ -107,18 +112,81 @@ class TableSieve:
 
 
 class CatalogSieve(TableSieve):
-    """Adds to each row the day that its file's path names, or else -1."""
+    """Adds to each row the day that its file's path names, or else -1.
+
+    An unreadable row is counted, but still handed on as ``_withdraws`` if it may say that its
+    product is unavailable. Otherwise another row would keep the product listed.
+    """
 
     @property
     def schema(self) -> pa.Schema:
         """See `Sieve`."""
-        return super().schema.append(pa.field("_day", pa.int32()))
+        return pa.schema([*super().schema, ("_withdraws", pa.bool_()), ("_day", pa.int32())])
 
     def apply(self, batch: Batch) -> list[pa.Array]:
         """See `Sieve`."""
-        date = date_in_path(batch.tally.path)
-        day = pa.scalar(day_number(date) if date else -1, pa.int32())
-        return [*super().apply(batch), pa.repeat(day, batch.size)]
+        _require_keys(batch, self.excluded)
+        batch.harmless = batch.unreadable("available") | as_mask(pc.invert(batch["available"]))
+        withdraws = batch.kept & batch.harmless
+        columns = self._values(batch)
+        withdraws &= ~batch.kept
+        batch.kept |= withdraws
+        day = pa.scalar(day_in_path(batch.tally.path) or -1, pa.int32())
+        return [*columns, pa.array(withdraws), pa.repeat(day, batch.size)]
+
+
+@dataclass(frozen=True)
+class TextSieve:
+    """Keeps every row as text that parses to the same values, with its ``_path`` and ``_row``."""
+
+    roles: tuple[Role, ...]
+
+    @staticmethod
+    def label(role: str) -> str:
+        """Name a role's column so that Spark takes no letter of it for syntax."""
+        return "c" + role.encode().hex()
+
+    @staticmethod
+    def role(label: str) -> str:
+        """Invert `label`, and leave Spark's own columns as they are."""
+        return label if label.startswith("_") else bytes.fromhex(label[1:]).decode()
+
+    @property
+    def schema(self) -> pa.Schema:
+        """See `Sieve`."""
+        texts = ((self.label(role.name), pa.string()) for role in self.roles)
+        return pa.schema([*texts, ("_path", pa.string()), ("_row", pa.int64())])
+
+    def apply(self, batch: Batch) -> list[pa.Array]:
+        """See `Sieve`."""
+        columns = []
+        for role in self.roles:
+            try:
+                columns.append(_text(batch.cells.get(role.name, pa.nulls(batch.size)), role))
+            except InputError as error:
+                if role.required or not role.usual:
+                    raise InputError(
+                        f"column {batch.tally.columns[role.name]!r}: {error}."
+                    ) from None
+                columns.append(pa.nulls(batch.size, pa.string()))
+        rows = pa.array(batch.start + np.arange(batch.size))
+        return [*columns, pa.repeat(batch.tally.path, batch.size), rows]
+
+
+def _text(cells: pa.Array, role: Role) -> pa.Array:
+    if role.name.startswith("key:"):
+        return parse_ids(cells).values
+    fractional = pa.types.is_floating(cells.type) or pa.types.is_decimal(cells.type)
+    if role.kind == "id" and fractional:
+        ids, rounded = parse_ids(cells)
+        return pc.if_else(rounded, "1E+99", ids)
+    if role.kind in ("tags", "vector") and hasattr(cells.type, "value_type"):
+        parts = pc.cast(cells, pa.list_(pa.string()))
+        cells = pc.binary_join(parts, "|" if role.kind == "tags" else ",")
+    texts = as_text(cells)
+    if role.kind == "number" and fractional:  # an exponent shows that its point is a decimal one
+        texts = pc.replace_substring_regex(texts, r"^(-?[\d.]+)$", r"\1e0")
+    return pc.if_else(pc.is_in(texts, pa.array(sorted(BLANK))), None, texts)
 
 
 @dataclass(frozen=True)
@@ -145,6 +213,4 @@ class StrictSieve:
                 raise InputError(
                     f"{batch.show(role.name, bad)} is not a {what}. Mend or remove that row."
                 )
-        if batch.tally.set_aside["malformed"]:
-            raise InputError(f"{batch.tally.examples['malformed']}. Mend or remove that row.")
         return [batch[role.name] for role in self.roles]

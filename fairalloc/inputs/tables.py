@@ -6,15 +6,20 @@ from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.inputs.files import openers
 from fairalloc.inputs.local import column_kinds
+from fairalloc.inputs.origin import open_origin
 from fairalloc.inputs.roles import Kind, Request, Role
-from fairalloc.inputs.scan import scan
 from fairalloc.inputs.sieves import StrictSieve
+from fairalloc.inputs.steps import read_rows
 from fairalloc.inputs.tally import total
 from fairalloc.settings.inputs import Source
 
 
 def read_table(
-    spark: SparkSession, source: Source, section: str, roles: Sequence[Role]
+    spark: SparkSession,
+    source: Source,
+    section: str,
+    roles: Sequence[Role],
+    frame: DataFrame | None = None,
 ) -> DataFrame:
     """Read a table into a cached frame with one column for each role.
 
@@ -24,9 +29,11 @@ def read_table(
         If a row is malformed, a value is unreadable, not finite or missing, or there are no rows.
     """
     request = Request(section, source, tuple(roles))
-    found = scan(spark, request, StrictSieve(request.roles))
+    found = read_rows(open_origin(spark, request, frame), StrictSieve(request.roles))
     try:
-        total(found.tallies).require_rows(request)
+        tally = total(found.tallies)
+        tally.refuse_malformed()
+        tally.require_rows(request)
         # A cache of its own, so that the caller's unpersist frees it.
         found.rows.persist().count()
     finally:

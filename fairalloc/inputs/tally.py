@@ -1,14 +1,17 @@
 """What was learnt from reading a file, beside its rows."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.roles import Request
+from fairalloc.inputs.roles import Request, display_path
 from fairalloc.inputs.values.conventions import Evidence
 
+# The day of rows in a file that gives no date at all.
+UNDATED = -1
 UNREADABLE = (
     "malformed",
     "unreadable_id",
@@ -24,12 +27,18 @@ class Tally:
 
     Attributes
     ----------
+    path
+        As it is read, so it may hold credentials.
     examples
         For a reason to set rows aside, a phrase that shows the first such row.
     columns
         The user's name for each role found.
     days
         How many of the rows kept fall on each day.
+    dated, broken
+        How many of all rows, and of the unreadable ones, belong to each day.
+    words
+        By column and value, the rows kept that look as if they shouldn't be.
     warnings
         What the user should hear of, each as a sentence.
     """
@@ -41,16 +50,13 @@ class Tally:
     examples: dict[str, str] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     days: Counter[int] = field(default_factory=Counter)
+    dated: Counter[int] = field(default_factory=Counter)
+    broken: Counter[int] = field(default_factory=Counter)
+    words: Counter[tuple[str, str]] = field(default_factory=Counter)
     returns: int = 0
     warnings: list[str] = field(default_factory=list)
     evidence: Evidence = field(default_factory=Evidence)
     error: str | None = None
-
-    def skip(self, reason: str, example: str) -> None:
-        """Count a line that never became a row."""
-        self.rows_read += 1
-        self.set_aside[reason] += 1
-        self.examples.setdefault(reason, example)
 
     @property
     def rows_used(self) -> int:
@@ -71,6 +77,11 @@ class Tally:
             "adjusted": dict(sorted((+self.adjusted).items())),
         }
 
+    def refuse_malformed(self) -> None:
+        """Raise an `InputError` that shows a malformed line, if there is one."""
+        if self.set_aside["malformed"]:
+            raise InputError(f"{self.examples['malformed']}. Mend or remove that row.")
+
     def require_rows(self, request: Request, hint: str = "") -> None:
         """Raise an `InputError` that says what became of the rows, if none is left."""
         if self.rows_used:
@@ -86,17 +97,29 @@ class Tally:
         raise InputError(f"{request.describe()} has no usable rows. {why}{hint}")
 
 
-def total(tallies: Iterable[Tally]) -> Tally:
-    """Sum the tallies of a source's files."""
-    whole = Tally()
+def total(tallies: Iterable[Tally], path: str | None = None) -> Tally:
+    """Sum the tallies of a source's files, or of the parts of the one at `path`."""
+    whole = Tally(path or "")
     for tally in tallies:
         whole.rows_read += tally.rows_read
         whole.returns += tally.returns
         whole.warnings += tally.warnings
-        whole.set_aside.update(tally.set_aside)
-        whole.adjusted.update(tally.adjusted)
-        whole.days.update(tally.days)
+        for counts in "set_aside", "adjusted", "days", "dated", "broken", "words":
+            getattr(whole, counts).update(getattr(tally, counts))
         whole.columns = tally.columns | whole.columns
+        whole.error = whole.error or tally.error
         for reason, example in tally.examples.items():
-            whole.examples.setdefault(reason, f"{tally.path}: {example}")
+            where = f"{display_path(tally.path)}: " if path is None else ""
+            whole.examples.setdefault(reason, where + example)
     return whole
+
+
+def by_file(tallies: Iterable[Tally]) -> list[Tally]:
+    """Return one tally for each path, in order, however many tasks shared the file."""
+    merged = []
+    ordered = sorted(tallies, key=lambda tally: tally.path)
+    for path, group in itertools.groupby(ordered, lambda tally: tally.path):
+        parts = list(group)
+        merged.append(total(parts, path))
+        merged[-1].evidence = Evidence.of([part.evidence for part in parts])
+    return merged

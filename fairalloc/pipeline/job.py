@@ -1,8 +1,9 @@
 """The nightly job."""
 
 import datetime
+from collections.abc import Mapping
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.pipeline.allocate import allocate
 from fairalloc.pipeline.cluster import cluster
@@ -21,7 +22,11 @@ from fairalloc.settings.load import Settings
 
 
 def run_job(
-    spark: SparkSession, settings: Settings, date: datetime.date | None = None, force: bool = False
+    spark: SparkSession,
+    settings: Settings,
+    date: datetime.date | None = None,
+    force: bool = False,
+    frames: Mapping[str, DataFrame] | None = None,
 ) -> Outcome:
     """Decide the lists from the events before `date`, and publish them.
 
@@ -29,7 +34,7 @@ def run_job(
     """
     check_algorithm(settings, settings.allocation.algorithm)
     with Context(spark, settings.seed) as job:
-        logs = read(job, settings, date)
+        logs = read(job, settings, date, frames)
         publisher = Publisher(job, settings, logs, date, force)
         model = learn(job, logs, settings)
         platform = cluster(job, logs, model, publisher.base, settings)

@@ -34,7 +34,11 @@ class Publisher:
         self._job, self._settings, self._force = job, settings, force
         self._warnings: list[str] = []
         inputs = logs.inputs
-        self._heed(check_input(settings.guards, date, inputs.last_day, inputs.unreadable_share))
+        self._heed(
+            check_input(
+                settings.guards, date, inputs.last_day, inputs.unreadable_share, inputs.broken_days
+            )
+        )
         self._storage = open_storage(settings.output.path, job.spark)
         self._draft = job.enter_context(Draft(self._storage, inputs.date))
         self._date = inputs.date

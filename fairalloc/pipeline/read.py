@@ -1,6 +1,7 @@
 """Read the inputs."""
 
 import datetime
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
@@ -23,12 +24,17 @@ class Logs:
     resellers: int
 
 
-def read(job: Context, settings: Settings, date: datetime.date | None) -> Logs:
-    """Read the events before `date`, the products and the roster."""
+def read(
+    job: Context,
+    settings: Settings,
+    date: datetime.date | None,
+    frames: Mapping[str, DataFrame] | None = None,
+) -> Logs:
+    """Read the events before `date`, the products and the roster. `frames` stand in for files."""
     with job.stage("read"):
         output = open_storage(settings.output.path, job.spark)
         job.enter_context(passing_over(output, [layout.POINTER, layout.RUNS]))
-        inputs = read_inputs(job.spark, settings, date)
+        inputs = read_inputs(job.spark, settings, date, frames)
         job.callback(inputs.release)
         events = job.cached(reseller_events(inputs, job.seed))
         resellers = events.count()

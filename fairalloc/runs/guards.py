@@ -1,19 +1,26 @@
 """Notice a run that is valid but probably rests on broken input."""
 
 import datetime
-import json
 from collections.abc import Mapping
 from typing import Any
 
 from fairalloc.settings.output import Guards
-from fairalloc.settings.secrets import redact_settings
 
 # Changing these moves expected revenue by design: exposure_share alone can halve it.
-_REVENUE_SECTIONS = ("allocation", "expertise", "clusters", "rules")
+_REVENUE_SETTINGS = {
+    "allocation": "algorithm min_products max_products exposure_share min_resellers max_resellers "
+    "scope carry_over",
+    "expertise": "model horizon_days link units",
+    "rules": "match max_per_category active_days sold_within_days",
+}
 
 
 def check_input(
-    guards: Guards, date: datetime.date | None, last_day: datetime.date, unreadable_share: float
+    guards: Guards,
+    date: datetime.date | None,
+    last_day: datetime.date,
+    unreadable_share: float,
+    broken_days: Mapping[str, float] | None = None,
 ) -> list[str]:
     """Return a sentence for each guard on the input that trips.
 
@@ -25,6 +32,8 @@ def check_input(
         The day of the last purchase used.
     unreadable_share
         The share of the input's rows that could not be read.
+    broken_days
+        The same for the last days of each log, in which a long history would hide a fault.
     """
     sentences = []
     if date is not None and guards.max_stale_days is not None:
@@ -35,11 +44,15 @@ def check_input(
                 f"{silent:,} day{'s' * (silent != 1)} without any before {date} "
                 f"(guards.max_stale_days = {guards.max_stale_days})."
             )
-    if guards.max_unreadable_share is not None and unreadable_share > guards.max_unreadable_share:
-        sentences.append(
-            f"{unreadable_share:.1%} of the input's rows could not be read "
-            f"(guards.max_unreadable_share = {guards.max_unreadable_share:g})."
-        )
+    shares = {"input's rows": unreadable_share}
+    shares |= {f"rows of {which}": share for which, share in (broken_days or {}).items()}
+    for rows, share in shares.items():
+        if guards.max_unreadable_share is not None and share > guards.max_unreadable_share:
+            sentences.append(
+                f"{share:.1%} of the {rows} could not be read "
+                f"(guards.max_unreadable_share = {guards.max_unreadable_share:g})."
+            )
+            break
     return sentences
 
 
@@ -104,10 +117,21 @@ def check_change(
 
 
 def _revenue_settings_changed(settings: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
-    new = json.loads(json.dumps(redact_settings(settings), default=str))
+    new, old = _revenue_settings(settings), _revenue_settings(stored)
     # A key that only one side has came with an upgrade, not from the user.
-    return any(
-        value != (stored.get(section) or {}).get(key, value)
-        for section in _REVENUE_SECTIONS
-        for key, value in (new.get(section) or {}).items()
-    )
+    return any(new[key] != old[key] for key in new.keys() & old.keys())
+
+
+def _revenue_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    found = {
+        f"{section}.{key}": value
+        for section, keys in _REVENUE_SETTINGS.items()
+        for key, value in (settings.get(section) or {}).items()
+        if key in keys.split()
+    }
+    # Whether the user gives scores matters. Where tonight's are does not.
+    found["given"] = any(map((settings.get("expertise") or {}).get, ("path", "table", "sql")))
+    found |= {name: bool(settings[name]) for name in ("blocked", "pinned") if name in settings}
+    if found.get("allocation.scope") == "cluster":  # each cluster then has floors of its own
+        found["clusters"] = (settings.get("clusters") or {}).get("k")
+    return found

@@ -19,7 +19,8 @@ class ScoreColumns(Section):
 class Expertise(Source):
     """How expertise is learned, or with a `path`, where the user's own scores are."""
 
-    path: str = ""
+    optional = True
+
     columns: ScoreColumns = ScoreColumns()
     link: Literal["clip", "sigmoid"] = "clip"
 

@@ -4,8 +4,9 @@ A table is declared here and nowhere else: a section with its ``columns``, and a
 `InputSettings`. It is then read in every format, counted, and handed over in ``Inputs.tables``.
 """
 
+import re
 import zoneinfo
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -22,21 +23,44 @@ Text = Annotated[str | None, "text"]
 Flag = Annotated[str | None, "flag"]
 
 
-class Source(Section):
-    """Where a table is, and whatever its files can't say for themselves."""
+# Stands for the table of a section that `run_job` is given as a DataFrame.
+FRAME = "<DataFrame>"
 
-    path: str = Field(min_length=1)
+_Name = Annotated[str, Field(min_length=1)]
+
+
+class Place(Section):
+    """Where a table is, and how its files are laid out."""
+
+    optional: ClassVar[bool] = False
+
+    path: str = ""
+    table: _Name | None = None
+    sql: _Name | None = None
     encoding: str | None = None
     delimiter: str | None = None
     sheet: str | None = None
-    decimal: Literal[".", ","] | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    time_zone: str = "UTC"
+    header: Annotated[list[str], Field(min_length=1)] | None = None
 
     @property
     def given(self) -> bool:
         """Whether it names a table. Only ``[expertise]`` need not."""
-        return bool(self.path)
+        return bool(self.path or self.table or self.sql)
+
+    @property
+    def stem(self) -> str:
+        """Its short name: ``orders`` for ``shop/orders.csv`` or the table ``shop.orders``."""
+        stems = (re.split(r"[.*?{]", part)[0] for part in reversed(self.path.split("/")))
+        named = (stem for stem in stems if re.match(r"(?!part-)[^\W\d][^=]*$", stem))
+        return next(named, (self.table or "lookup").rpartition(".")[2])
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if sum(map(bool, (self.path, self.table, self.sql))) > 1:
+            raise ValueError("path, table and sql each say where the rows are: keep one")
+        if not self.given and not self.optional:
+            raise ValueError("path is required, or else table or sql")
+        return self
 
     @field_validator("encoding")
     @classmethod
@@ -53,6 +77,50 @@ class Source(Section):
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0'):
             raise ValueError('a delimiter is one ASCII character, such as ";" or "\\t"')
         return mark
+
+
+class Join(Place):
+    """A look-up. `on` is a column of both tables, several, or a map from ours to the look-up's."""
+
+    on: Annotated[dict[_Name, _Name], Field(min_length=1)]
+
+    @field_validator("on", mode="before")
+    @classmethod
+    def _as_map(cls, on: Any) -> Any:
+        names = [on] if isinstance(on, str) else on
+        return {str(name): name for name in names} if isinstance(names, list) else on
+
+    @property
+    def source(self) -> "Source":
+        """The look-up as a table of its own."""
+        return Source(**self.model_dump(exclude={"on"}))
+
+
+class Source(Place):
+    """A table, which of its rows to use, and whatever its values can't say for themselves."""
+
+    join: list[Join] = Field(default_factory=list)
+    fill_within: _Name | None = None
+    only: dict[str, Annotated[list[str], Field(min_length=1)]] = Field(default_factory=dict)
+    skip: dict[str, list[str]] = Field(default_factory=dict)
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    time_zone: str = "UTC"
+
+    @field_validator("only", "skip", mode="before")
+    @classmethod
+    def _lists_of_text(cls, table: Any) -> Any:
+        """Take a lone value, numbers and booleans, and dotted names without their quotes."""
+        if not isinstance(table, dict):
+            return table
+        flat: dict[str, Any] = {}
+        for name, values in table.items():
+            if isinstance(values, dict):
+                flat |= {f"{name}.{key}": v for key, v in cls._lists_of_text(values).items()}
+            else:
+                listed = values if isinstance(values, list) else [values]
+                flat[name] = [str(v) if isinstance(v, int | float) else v for v in listed]
+        return flat
 
     @field_validator("time_zone")
     @classmethod

@@ -16,13 +16,12 @@ from fairalloc.settings.inputs import InputSettings
 from fairalloc.settings.output import Guards, Output
 from fairalloc.settings.secrets import redact
 
-# Two ways to say one thing: overriding either drops the other.
-_ALTERNATIVES = {
-    "exposure_share": "min_resellers",
-    "min_resellers": "exposure_share",
-    "unit_price": "line_total",
-    "line_total": "unit_price",
-}
+# Several ways to say one thing: overriding one drops the others.
+_ALTERNATIVES = [
+    {"exposure_share", "min_resellers"},
+    {"unit_price", "line_total"},
+    {"path", "table", "sql"},
+]
 
 
 class Settings(InputSettings):
@@ -54,10 +53,19 @@ def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     InputError
         Naming each setting that is unknown, missing or wrong.
     """
+    tree = read_toml(path)
+    named = {override.partition("=")[0].strip() for override in overrides}
+    for override in overrides:
+        _override(tree, override, named)
+    return checked(tree, f"The settings in {path}")
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return a file's settings, unchecked."""
     try:
         content = Path(path).read_bytes()
         wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        tree = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
     except OSError as error:
         raise InputError(
             f"Can't read the settings {path}: {error.strerror}. `fairalloc init` writes some."
@@ -66,16 +74,15 @@ def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    named = {override.partition("=")[0].strip() for override in overrides}
-    for override in overrides:
-        _override(tree, override, named)
+
+
+def checked(tree: dict[str, Any], what: str) -> Settings:
+    """Return the settings in `tree`, or raise an `InputError` that names each wrong one."""
     try:
         return Settings.model_validate(tree)
     except ValidationError as error:
         problems = dict.fromkeys(map(_describe, error.errors()))
-        raise InputError(
-            "\n  ".join([f"The settings in {path} need mending:", *problems])
-        ) from None
+        raise InputError("\n  ".join([f"{what} need mending:", *problems])) from None
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
@@ -105,9 +112,9 @@ def _override(tree: dict[str, Any], override: str, named: set[str]) -> None:
     field = _fields(parents).get(key)
     if field is not None and field.annotation in (str, str | None) and not isinstance(value, str):
         value = text  # a folder called 2024 is no number
-    other = _ALTERNATIVES.get(key)
-    if other and ".".join([*parents, other]) not in named:
-        tree.pop(other, None)
+    for other in next((ways - {key} for ways in _ALTERNATIVES if key in ways), ()):
+        if ".".join([*parents, other]) not in named:
+            tree.pop(other, None)
     tree.pop(key, None)
     tree[key] = value
 
@@ -125,13 +132,15 @@ def _fields(parents: Sequence[Any]) -> dict[str, Any]:
 def _describe(problem: Mapping[str, Any]) -> str:
     if not problem["loc"]:
         return problem["msg"].removeprefix("Value error, ") + "."
-    *parents, key = problem["loc"]
+    *parents, key = (part for part in problem["loc"] if isinstance(part, str))
     name = ".".join(map(str, problem["loc"]))
     if problem["type"] == "missing":
         return f"{name}{'' if parents else '.path'} is required."
     if problem["type"] == "extra_forbidden":
         return f"{name} is not a setting. {_suggestion(parents, key)}"
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if reason.startswith("path is required"):
+        return f"{name}.{reason}."
     if problem["type"] == "model_type":
         reason = f"it should be a section, [{name}]"
     value = "" if isinstance(problem["input"], dict) else f" = {problem['input']!r}"

@@ -98,6 +98,16 @@ def test_a_product_is_open_to_the_values_of_all_its_rows(tmp_path, spell):
         products_of(path, ["zone"])
 
 
+@pytest.mark.parametrize(
+    "row", ["1,discontinued", "1,Sold Out", "1,draft", "1,ARCHIVED", "1,maybe", "ask,no"]
+)
+def test_no_other_row_keeps_a_withdrawn_product_listed(tmp_path, row):
+    text = f"product,revenue,available\na,1,yes\na,{row}\nb,1,In-Stock\n"
+    products, counts = products_of(write(tmp_path / "catalog", text))
+    assert (list(products["product_id"]), counts["rows_used"]) == (["b"], 1)
+    assert ("unreadable_flag" in counts["set_aside"]) == ("maybe" in row)
+
+
 def test_too_many_products_are_refused(tmp_path):
     text = "product\n" + "\n".join(map(str, range(500_001)))
     with pytest.raises(InputError, match="more than 500,000 products"):

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pytest
 
 from fairalloc.errors import InputError
+from fairalloc.inputs.origin import open_origin
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Role
-from fairalloc.inputs.scan import scan
 from fairalloc.inputs.sieves import PurchaseSieve
+from fairalloc.inputs.steps import read_rows
 from fairalloc.inputs.tables import read_table, table_columns
 from fairalloc.settings.inputs import Catalog, Clicks, InputSettings, Purchases, Resellers, Source
 from tests.inputs.logs import (
@@ -210,7 +211,7 @@ def test_large_files_are_streamed_to_the_same_rows(spark, tmp_path, all_files_ar
     }
     for name, content in files.items():
         write(tmp_path / name, content)
-    found = scan(spark, purchase_request(tmp_path), PurchaseSieve([]))
+    found = read_rows(open_origin(spark, purchase_request(tmp_path)), PurchaseSieve([]))
     assert plain_rows(found.rows.toArrow()) == sorted(EXPECTED * len(files))
     assert sum(tally.rows_read for tally in found.tallies) == len(ROWS) * len(files)
     found.cached.unpersist()
@@ -266,7 +267,7 @@ def test_a_file_system_that_only_hadoop_knows(spark, tmp_path, viewfs_root):
     write(tmp_path / "a.csv", as_csv(ROWS[:3]))
     write(tmp_path / "b.parquet", as_parquet(ROWS[3:]))
     request = purchase_request(f"{viewfs_root}/*")
-    found = scan(spark, request, PurchaseSieve([]))
+    found = read_rows(open_origin(spark, request), PurchaseSieve([]))
     assert plain_rows(found.rows.toArrow()) == EXPECTED
     assert list(table_columns(spark, request.source, "purchases")) == HEADER
     found.cached.unpersist()

@@ -43,6 +43,14 @@ REFUSED = {
     "comma": (log(prices=["1,234", "7"]), "purchases.decimal"),
     "both marks": (log(prices=["1,234", "1.5", "2,5"]), "disagree.*purchases.decimal"),
     "currencies": (log(prices=["$2", "€2"]), r"mixes currencies \(\$, €\)"),
+    **{
+        f"{one} with {other}": (log(prices=[f"{one}2", f"2 {other}"]), "mixes currencies")
+        for one, other in [("US$", "R$"), ("$", "EUR"), ("€", "kr"), ("Rp", "RM")]
+    },
+    "a second sheet with fewer columns": (
+        as_xlsx(a=[HEADER, *ROWS], b=[row[:4] for row in (HEADER, *ROWS)]),
+        "purchases.sheet",
+    ),
     "code page": (log(prices=["линейка"]).encode("cp1251"), "purchases.encoding"),
     "two sheets": (
         as_xlsx(a=[HEADER, *ROWS], b=[HEADER, *ROWS]),
@@ -56,7 +64,7 @@ REFUSED = {
         "more than one column",
     ),
     "nested ids": (as_parquet(changed(product=lambda name: [name])), "column 'product': its type"),
-    "json array": ('[\n {"reseller": 1}\n]', "one object a line"),
+    "cut json document": ('[\n {"reseller": 1},\n {"res', "cut short"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-20], "cut short"),
     "cut parquet": (as_parquet()[:-20], "cut short"),
     "cut xlsx": (as_xlsx()[:-200], "no readable xlsx"),
@@ -71,6 +79,28 @@ def test_a_refusal_names_its_cause(tmp_path, case):
     content, message = REFUSED[case]
     with pytest.raises(InputError, match=message):
         read(write(tmp_path / "log", content))
+
+
+@pytest.mark.parametrize("marks", [("$", "US$", "USD"), ("kr", "kr.", "SEK"), ("₹", "Rs.", "INR")])
+def test_one_currency_may_have_several_marks(tmp_path, marks):
+    assert len(read(write(tmp_path / "log", log(prices=[f"{mark} 2" for mark in marks])))[0]) == 3
+
+
+def test_a_sheet_that_is_not_read_is_counted(tmp_path):
+    rows, tally = read(write(tmp_path / "log", as_xlsx(a=[HEADER, *ROWS], more=ROWS)))
+    assert (rows, tally.adjusted["rows_on_other_sheets"]) == (EXPECTED, len(ROWS))
+    assert "not 'more'" in tally.warnings[0]
+
+
+def test_ten_digits_that_spell_an_hour_are_no_epoch(tmp_path):
+    rows, _ = read(write(tmp_path / "log", log(["2024030410", "1709546400"])))
+    assert [row[2] for row in rows] == [datetime.datetime(2024, 3, 4, 10)] * 2
+
+
+def test_which_spellings_are_one_id(tmp_path):
+    ids = {"'007": "007", "17.0": "17", "17.000": "17.000", "17850.000": "17850", "'n'": "'n'"}
+    text = "user,sku,date\n" + "".join(f"r,{sku},2024-03-04\n" for sku in ids)
+    assert [row[1] for row in read(write(tmp_path / "log", text))[0]] == sorted(ids.values())
 
 
 def test_a_named_column_must_exist_even_if_optional(tmp_path):

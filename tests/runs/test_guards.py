@@ -52,6 +52,14 @@ def test_new_settings_excuse_revenue_alone():
     assert len(check_totals(Guards(), COLLAPSE, upgraded, day(11), PREVIOUS)) == 3
 
 
+def test_settings_that_leave_revenue_alone_excuse_nothing():
+    def settings(memory, day):
+        return {"allocation": {"task_memory_mb": memory}, "expertise": {"path": f"scores/{day}"}}
+
+    previous = PREVIOUS | {"settings": settings(512, 10)}
+    assert len(check_totals(Guards(), COLLAPSE, settings(256, 11), day(11), previous)) == 3
+
+
 def test_false_switches_a_guard_off_and_true_is_refused():
     off = Guards(**dict.fromkeys(Guards.model_fields, False))
     assert check_input(off, day(30), day(1), 1) == []

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from fairalloc.errors import InputError
 from fairalloc.inputs.formats.reading import HEADER_ROWS, Cells, Reading
 from fairalloc.inputs.limits import MAX_COLUMNS, MAX_ROW_CHARACTERS
 from fairalloc.inputs.roles import shorten
@@ -69,6 +70,24 @@ def _sniff(chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
     return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
+def _under(names: list[str], chunk: str, reading: Reading) -> tuple[str, int, list[list[str]]]:
+    """Do the same for a file without a header, as if `names` were its first line."""
+    lines = chunk.split("\n", HEADER_ROWS)[:-1]
+    marks = reading.request.source.delimiter or _DELIMITERS[::-1]
+    split = {mark: _head_rows(lines, mark) for mark in marks}
+
+    def fitting(mark: str) -> int:
+        rows = (row for row in split[mark] if len(row) >= len(names))
+        return sum(not any(map(str.strip, row[len(names) :])) for row in rows)
+
+    if not fitting(delimiter := max(split, key=fitting)):
+        raise InputError(
+            f"{reading.request.setting('header')} has {len(names)} names, but its rows have "
+            f"{max(len(rows[0]) for rows in split.values())} fields. Name every column."
+        )
+    return delimiter, 0, [[" ".join(name.split()) for name in names], *split[delimiter]]
+
+
 def _head_rows(lines: list[str], delimiter: str) -> list[list[str]]:
     """Give each line the row that starts on it. Even a header's names may hold line breaks."""
     rows: list[list[str]] = []
@@ -82,7 +101,11 @@ def _head_rows(lines: list[str], delimiter: str) -> list[list[str]]:
 def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns."""
     first = next(chunks)
-    delimiter, at, rows = _sniff(first, reading)
+    if names := reading.request.source.header:
+        delimiter, at, rows = _under(names, first, reading)
+        first = "\n" + _EXCEL_HINT.sub("", first, 1)
+    else:
+        delimiter, at, rows = _sniff(first, reading)
     # Where the decimal mark is a comma, programs put semicolons between fields.
     reading.tally.evidence.point_presumed = delimiter == ","
     header = rows[at]
@@ -161,9 +184,8 @@ def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -
         if layout.fits(row):
             rows.append([row[position] for position in layout.positions.values()])
         else:
-            reading.tally.skip(
-                "malformed", f"{len(row)} fields for {layout.named} columns in {shorten(line)}"
-            )
+            fault = f"{len(row)} fields for {layout.named} columns in {shorten(line)}"
+            reading.skip(fault, len(rows))
     columns = zip(*rows, strict=True) if rows else [()] * len(layout.positions)
     arrays = (pa.array(column, pa.string()) for column in columns)
     return dict(zip(layout.positions, arrays, strict=True)), unfinished

@@ -11,12 +11,12 @@ from typing import Any, Literal
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.formats.delimited import read_delimited
-from fairalloc.inputs.formats.json_lines import read_json_lines
+from fairalloc.inputs.formats.json_records import is_document, read_json_document, read_json_lines
 from fairalloc.inputs.formats.parquet import read_parquet
 from fairalloc.inputs.formats.reading import Cells, Reading
 from fairalloc.inputs.formats.spreadsheet import read_spreadsheet
-from fairalloc.inputs.formats.text import read_chunks
-from fairalloc.inputs.limits import MAX_HELD_BYTES, MB
+from fairalloc.inputs.formats.text import read_chunks, read_whole, rough_text
+from fairalloc.inputs.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES, MB
 
 GZIP = b"\x1f\x8b"
 
@@ -31,12 +31,11 @@ _UNSUPPORTED = {
     b"%PDF-": "a PDF",
     GZIP: "gzipped twice",
 }
-_JSON_ARRAY = re.compile(r'\s*\[\s*\{\s*"')
 # A comment or a title may come first.
 _JSON_OBJECT = re.compile(r'(?:[^"\n]*\n){0,3}[ \t]*\{\s*["}]')
 
 
-def format_of(head: bytes) -> Literal["parquet", "xlsx", "text"]:
+def format_of(head: bytes) -> Literal["parquet", "xlsx", "document", "text"]:
     """Name the format that starts with `head`."""
     for magic, what in _UNSUPPORTED.items():
         if head.startswith(magic):
@@ -45,7 +44,9 @@ def format_of(head: bytes) -> Literal["parquet", "xlsx", "text"]:
             )
     if head.startswith(b"PAR1"):
         return "parquet"
-    return "xlsx" if head.startswith(b"PK\x03\x04") else "text"
+    if head.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    return "document" if is_document(rough_text(head[: 1 << 18])) else "text"
 
 
 @contextlib.contextmanager
@@ -78,6 +79,14 @@ def too_large_to_hold() -> InputError:
     )
 
 
+def document_too_large() -> InputError:
+    """Return the error for a JSON document beyond the limit."""
+    return InputError(
+        f"it is larger than {MAX_DOCUMENT_BYTES // MB} MB, the limit for one JSON document. Write "
+        "JSON Lines, with one object a line, or split it."
+    )
+
+
 def read_cells(raw: Any, reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns from a binary stream in any format."""
     with _unpacked(raw) as stream:
@@ -87,6 +96,10 @@ def read_cells(raw: Any, reading: Reading) -> Iterator[Cells]:
             yield from read_parquet(io.BytesIO(_hold(stream)) if zipped else stream, reading)
         elif found == "xlsx":
             yield from read_spreadsheet(_hold(stream), reading)
+        elif found == "document":
+            if len(data := stream.read(MAX_DOCUMENT_BYTES + 1)) > MAX_DOCUMENT_BYTES:
+                raise document_too_large()
+            yield from read_json_document(read_whole(data, reading), reading)
         else:
             yield from _read_text(reading.tidy(read_chunks(stream, reading)), reading)
 
@@ -95,7 +108,5 @@ def _read_text(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
     first = next((chunk.lstrip("\n") for chunk in chunks if not chunk.isspace()), None)
     if first is None:
         return
-    if _JSON_ARRAY.match(first):
-        raise InputError("it is one JSON array. Write JSON Lines: one object a line.")
     read = read_json_lines if _JSON_OBJECT.match(first) else read_delimited
     yield from read(itertools.chain([first], chunks), reading)

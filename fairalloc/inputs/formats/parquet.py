@@ -7,9 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fairalloc.errors import InputError
+from fairalloc.inputs.formats.nested import Columns
 from fairalloc.inputs.formats.reading import Cells, Reading
 
 _BATCH_ROWS = 131_072
+_SAMPLE_ROWS = 10_000
 _DAMAGED = "it is damaged or cut short, and can't be read as Parquet. Export it again."
 
 
@@ -26,15 +28,16 @@ def open_parquet(stream: Any) -> pq.ParquetFile:
 def read_parquet(stream: Any, reading: Reading) -> Iterator[Cells]:
     """Yield the cells of the requested columns."""
     file = open_parquet(stream)
-    names = file.schema_arrow.names
     reading.stored = file.schema_arrow
-    columns = {role: names[at] for role, at in reading.locate(names).items()}
+    columns = Columns(file.schema_arrow, reading)
     # Spark and Hive store instants in this legacy type, which Arrow takes for local time.
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
-    wanted = sorted(set(columns.values()))
+    rows = _SAMPLE_ROWS if reading.sampling else _BATCH_ROWS
     try:
-        for batch in file.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
-            yield {role: _plain(batch[name], name in instants) for role, name in columns.items()}
+        for batch in file.iter_batches(rows, columns=columns.stored, use_threads=False):
+            # A name may be there twice, if it isn't needed.
+            stored = {name: batch.column(batch.schema.names.index(name)) for name in columns.stored}
+            yield columns.cells({name: _plain(stored[name], name in instants) for name in stored})
     except (pa.ArrowException, OSError):
         raise InputError(_DAMAGED) from None
 

@@ -1,10 +1,11 @@
 """What the readers of all formats share."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeAlias
 
 import pyarrow as pa
 
@@ -18,6 +19,7 @@ from fairalloc.inputs.values.labels import EXACT_FLOATS
 Cells: TypeAlias = dict[str, pa.Array]
 
 HEADER_ROWS = 50
+TOTAL = re.compile(r"\s*(?:grand )?(?:totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
 
 
 @dataclass
@@ -32,13 +34,33 @@ class Reading:
         The file's column names, once found.
     stored
         The schema of a Parquet file.
+    arrays
+        The names of the arrays of objects met so far.
+    rows, gaps
+        How many rows have been handed on, and the malformed lines after each number of rows.
     """
+
+    sampling: ClassVar[bool] = False
 
     request: Request
     tally: Tally
     supplied: Mapping[str, str] = field(default_factory=dict)
     header: list[str] = field(default_factory=list)
     stored: pa.Schema | None = None
+    arrays: set[str] = field(default_factory=set)
+    rows: int = 0
+    gaps: Counter[int] = field(default_factory=Counter)
+
+    def skip(self, example: str, after: int) -> None:
+        """Count a malformed line, which comes `after` so many rows not yet handed on."""
+        self.tally.rows_read += 1
+        self.tally.set_aside["malformed"] += 1
+        self.tally.examples.setdefault("malformed", example)
+        self.gaps[self.rows + after] += 1
+
+    def match(self, header: Sequence[str]) -> dict[str, int]:
+        """Return the position of each role that `header` has so far."""
+        return self.request.match(header)
 
     def locate(self, header: Sequence[str], below: Sequence[Sequence[str]] = ()) -> dict[str, int]:
         """Adopt `header`, which has the rows `below` it, and return the position of each role."""
@@ -68,8 +90,9 @@ class Reading:
         )
         best, score = fallback, (0, usual)
         required = {role.name for role in self.request.roles if role.required}
-        for at, row in enumerate(rows if self.request.roles else []):
-            found = self.request.match(row[:MAX_COLUMNS])
+        roles = tuple(role for role in self.request.roles if role.required or role.kind != "raw")
+        for at, row in enumerate(rows if roles else []):
+            found = replace(self.request, roles=roles).match(row[:MAX_COLUMNS])
             if found and (len(found), filled[at]) > score:
                 best, score = at, (len(found), filled[at])
                 if required <= found.keys() and filled[at] >= usual:
@@ -83,6 +106,27 @@ class Reading:
     def kinds(self) -> dict[str, Kind]:
         """Return the kind of each role."""
         return {role.name: role.kind for role in self.request.roles}
+
+
+class Sampling(Reading):
+    """Reads every named column, under its own name. The roles only help to find the header."""
+
+    sampling = True
+
+    def match(self, header: Sequence[str]) -> dict[str, int]:
+        """See `Reading`."""
+        names = [name.strip() for name in header[:MAX_COLUMNS]]
+        first = {name: at for at, name in reversed(list(enumerate(names))) if name}
+        return {name: first[name] for name in names if name}
+
+    def locate(self, header: Sequence[str], below: Sequence[Sequence[str]] = ()) -> dict[str, int]:
+        """See `Reading`."""
+        self.header = list(header)
+        return self.match(header)
+
+    def kinds(self) -> dict[str, Kind]:
+        """See `Reading`."""
+        return dict.fromkeys(self.match(self.header), "text")
 
 
 def row_too_long() -> InputError:

@@ -8,11 +8,18 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.formats.reading import HEADER_ROWS, Cells, Reading, row_too_long, typed_cells
 from fairalloc.inputs.limits import MAX_ROW_CHARACTERS, MAX_SHEET_CELLS, MAX_SHEET_ROWS, MB
+from fairalloc.inputs.roles import display_path, shorten
 from fairalloc.inputs.values.labels import EXACT_FLOATS
 
 _BATCH_ROWS = 20_000
@@ -32,7 +39,12 @@ def read_spreadsheet(data: bytes, reading: Reading) -> Iterator[Cells]:
         ) from None
     head, rows = _head(rows)
     if head:
-        at, _ = reading.find_header(head)
+        if names := reading.request.source.header:
+            if (width := len(head[0])) != len(names):
+                setting = reading.request.setting("header")
+                raise InputError(f"{setting} has {len(names)} names, but it has {width} columns.")
+            head, rows = [names, *head], itertools.chain([names], rows)
+        at = 0 if names else reading.find_header(head)[0]
         positions, kinds = reading.locate(head[at], head[at + 1 :]), reading.kinds()
         rows = itertools.islice(rows, at + 1, None)
         while batch := list(itertools.islice(rows, _BATCH_ROWS)):
@@ -63,20 +75,34 @@ def _chosen_sheet(book: CalamineWorkbook, reading: Reading) -> Iterator[list[Any
     if not sheets:
         raise InputError(f"it has no sheet {wanted!r}. {mend}")
     sheets = [sheet for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or sheets[:1]
-    scores = []
+    scores, sizes = [], []
     for sheet in sheets:
-        head, rows = _head(_rows(book, sheet.name))
+        loaded = book.get_sheet_by_name(sheet.name)
+        head, rows = _head(_rows(loaded))
         scores.append((reading.find_header(head)[1][0], len(head) > 1))
-        if scores.index(max(scores)) == len(scores) - 1:
+        sizes.append((loaded.height * bool(head), loaded.width))
+        if (best := max(range(len(scores)), key=lambda at: (scores[at], sizes[at]))) == len(
+            scores
+        ) - 1:
             chosen = rows
-    best, required = max(scores), sum(role.required for role in request.roles)
-    if best[1] and best[0] >= required and scores.count(best) > 1:
-        raise InputError(f"more than one of its sheets could be the table. {mend}")
+    required = sum(role.required for role in request.roles)
+    for at, sheet in enumerate(sheets):
+        # One column, such as a product's id, may well be in a sheet of another kind.
+        fits = scores[at] == scores[best] or required > 1
+        if at != best and scores[at][1] and scores[at][0] >= required and fits:
+            if not reading.sampling:
+                raise InputError(f"more than one of its sheets could be the table. {mend}")
+        elif at != best and sizes[at][0] and sizes[at][1] >= min(2, sizes[best][1]):
+            reading.tally.adjusted["rows_on_other_sheets"] += sizes[at][0]
+            reading.tally.warnings.append(
+                f"{display_path(reading.tally.path)}: only the sheet {shorten(sheets[best].name)} "
+                f"is read, and not {shorten(sheet.name)}. Export that apart if it belongs, or else "
+                f"set {request.setting('sheet')}."
+            )
     return chosen
 
 
-def _rows(book: CalamineWorkbook, name: str) -> Iterator[list[Any]]:
-    sheet = book.get_sheet_by_name(name)
+def _rows(sheet: CalamineSheet) -> Iterator[list[Any]]:
     for row in sheet.iter_rows() if sheet.height else ():
         texts = [cell for cell in row if type(cell) is str]
         if sum(map(len, texts)) > MAX_ROW_CHARACTERS:

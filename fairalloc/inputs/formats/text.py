@@ -63,10 +63,29 @@ def read_chunks(stream: io.BufferedReader, reading: Reading) -> Iterator[str]:
             yield chunk.removeprefix("\ufeff") if start else chunk
             start = False
     except UnicodeError:
-        raise InputError(
-            f"it isn't valid {encoding}. It may be cut short, or need another "
-            f"{reading.request.setting('encoding')}."
-        ) from None
+        raise _invalid(encoding, reading) from None
+
+
+def read_whole(data: bytes, reading: Reading) -> str:
+    """Decode a whole file, however long its lines."""
+    encoding = _encoding(data[:200], reading.request.source.encoding)
+    try:
+        text = data.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
+    except UnicodeError:
+        raise _invalid(encoding, reading) from None
+    return (_as_windows_1252(text, reading) if _STRAY.search(text) else text).removeprefix("\ufeff")
+
+
+def rough_text(head: bytes) -> str:
+    """Decode the start of a file well enough to see its punctuation."""
+    return head.decode(_encoding(head, None) or "latin-1", "ignore").lstrip("\ufeff\xef\xbb\xbf")
+
+
+def _invalid(encoding: str | None, reading: Reading) -> InputError:
+    return InputError(
+        f"it isn't valid {encoding}. It may be cut short, or need another "
+        f"{reading.request.setting('encoding')}."
+    )
 
 
 def _as_windows_1252(chunk: str, reading: Reading) -> str:

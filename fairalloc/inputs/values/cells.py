@@ -12,6 +12,8 @@ from fairalloc.errors import InputError
 MISSING = frozenset(
     ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "Null", "null", "None", "NaT", r"\N")
 )
+# Where words are compared, NA may be a region.
+BLANK = MISSING - {"NA"}
 NOT_A_NUMBER = frozenset(("NaN", "nan"))
 
 # Spaces, and the invisible characters that padding and pasting leave behind.

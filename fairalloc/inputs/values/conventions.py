@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.roles import Request, shorten
+from fairalloc.inputs.roles import Request, display_path, shorten
+from fairalloc.inputs.values.currencies import one_currency
 
 # The reading that a doubtful value gets until the evidence is in.
 PROVISIONAL = {"decimal": ".", "date_order": "dmy"}
@@ -13,6 +14,10 @@ _CHOICES = {
     "decimal": '"." or ",", whichever comes before the fraction',
     "date_order": '"dmy" (day first), "mdy" (month first) or "ymd" (year first)',
 }
+
+
+class AmbiguousError(InputError):
+    """A value can be read in two ways. More of the source's files might settle it."""
 
 
 @dataclass
@@ -38,6 +43,18 @@ class Evidence:
     short_dates: dict[tuple[int, int], str] = field(default_factory=dict)
     currencies: set[str] = field(default_factory=set)
     point_presumed: bool = False
+
+    @classmethod
+    def of(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        """Put together what the parts of one file show."""
+        whole = cls(point_presumed=all(part.point_presumed for part in parts))
+        for part in parts:
+            for setting, proofs in part.proofs.items():
+                whole.proofs[setting] = proofs | whole.proofs.get(setting, {})
+            whole.doubts = part.doubts | whole.doubts
+            whole.short_dates |= part.short_dates
+            whole.currencies |= part.currencies
+        return whole
 
     def weigh(self, setting: str, text: str, readings: dict[str, float]) -> float | None:
         """Note what `text` shows, given its valid `readings`, and return one of them."""
@@ -89,8 +106,8 @@ def _ambiguous(
     why = "no other value settles it"
     if proofs:
         why = " and ".join(shorten(proof) for proof in proofs.values()) + " disagree"
-    return InputError(
-        f"{path}: {shorten(text)} is ambiguous, and {why}. "
+    return AmbiguousError(
+        f"{display_path(path)}: {shorten(text)} is ambiguous, and {why}. "
         f"Set {request.setting(setting)} to {_CHOICES[setting]}."
     )
 
@@ -107,10 +124,8 @@ def _refuse_year_first(request: Request, files: Sequence[tuple[str, Evidence]]) 
 
 def _refuse_mixed_currencies(request: Request, files: Sequence[tuple[str, Evidence]]) -> None:
     seen = {mark for _, evidence in files for mark in evidence.currencies}
-    # A sign and a code may well mean the same currency.
-    codes = {mark for mark in seen if len(mark) > 1}
-    if len(codes) > 1 or len(seen - codes) > 1:
+    if not one_currency(seen):
         raise InputError(
-            f"{request.setting('path')} mixes currencies ({', '.join(sorted(seen))}), "
+            f"{request.describe()} mixes currencies ({', '.join(sorted(seen))}), "
             "so its amounts can't be compared. Convert them to one."
         )

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.inputs.values.cells import (
+    BLANK,
     MISSING,
     NOT_A_NUMBER,
     Parsed,
@@ -23,9 +24,18 @@ EXACT_FLOATS = 2**53
 _NO_ID = pa.array(sorted(MISSING | NOT_A_NUMBER))
 _PLAIN_BYTES = (string.ascii_letters + string.digits + "-_:/#@").encode()
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE](\+?)(\d{1,2})|\d[eE]\+\d{1,2}")
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "available", "in stock", "active"), True) | (
-    dict.fromkeys(("false", "f", "no", "n", "unavailable", "out of stock", "inactive"), False)
+# Without their spaces and punctuation.
+_YES = (
+    "true t yes y on available instock active enabled enable published publish live listed visible "
+    "onsale forsale lowstock limitedstock limitedavailability ja oui si sí sim wahr vrai"
 )
+_NO = (
+    "false f no n off unavailable notavailable outofstock oos nostock notinstock soldout inactive "
+    "discontinued draft archived disabled disable unpublished unlisted delisted hidden private "
+    "deleted removed retired withdrawn obsolete endoflife eol expired suspended paused blocked "
+    "trash notforsale offsale nein non não nao falsch faux"
+)
+_FLAGS = dict.fromkeys(_YES.split(), True) | dict.fromkeys(_NO.split(), False)
 
 
 def parse_ids(cells: pa.Array) -> Parsed:
@@ -34,6 +44,8 @@ def parse_ids(cells: pa.Array) -> Parsed:
         return Parsed.clean(cells.cast(pa.string()))
     if pa.types.is_floating(cells.type):
         return _float_ids(cells)
+    if pa.types.is_decimal(cells.type):
+        cells = pc.replace_substring_regex(cells.cast(pa.string()), r"\.0+$", "")
     if pa.types.is_string(cells.type) and _all_plain(cells):
         return Parsed.clean(_blank_to_null(cells))
     return by_distinct(cells, _text_ids)
@@ -63,9 +75,11 @@ def _float_ids(cells: pa.Array) -> Parsed:
 
 
 def _text_ids(texts: pa.Array) -> Parsed:
-    # ="007" is how an export stops a spreadsheet from dropping the zeros.
-    texts = pc.replace_substring_regex(texts, r'^="(.*)"$', r"\1")
-    texts = pc.replace_substring_regex(texts, r"^(-?\d+)(?:\.0+|,00?)$", r"\1")
+    # ="007" and '007 are how an export stops a spreadsheet from dropping the zeros.
+    texts = pc.replace_substring_regex(texts, r"""^="(.*)"$|^'([^']+)$""", r"\1\2")
+    # 17850.0 went through a float. But 17.000 may be seventeen thousand, and is not 17.
+    whole = pc.replace_substring_regex(texts, r"^(-?\d+)(?:\.0+|,00?)$", r"\1")
+    texts = pc.if_else(pc.match_substring_regex(texts, r"^\d{1,3}\.000$"), texts, whole)
     odd = pc.match_substring_regex(texts, r"[^ -~]|^\d(?:[.,]\d+[eE]|[eE]\+)")
     return patch(_blank_to_null(texts), odd, texts, _odd_id)
 
@@ -105,8 +119,7 @@ def parse_tags(cells: pa.Array) -> Parsed:
         )
 
     def parse(text: str) -> str | None:
-        # NA is a region, and to take it for a blank would open a product to all.
-        tags = {tag.strip() for tag in text.split("|")} - (MISSING - {"NA"}) - NOT_A_NUMBER
+        tags = {tag.strip() for tag in text.split("|")} - BLANK - NOT_A_NUMBER
         return "|".join(sorted(set(map(folded, tags)))) or None
 
     return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.string()))
@@ -123,7 +136,15 @@ def parse_flags(cells: pa.Array) -> Parsed:
     def parse(text: str) -> bool | None:
         if text in MISSING or text in NOT_A_NUMBER:
             return None
-        word = text.lower().replace("_", " ")
-        return _FLAGS[word] if word in _FLAGS else float(text.replace(",", ".")) > 0
+        if (flag := flag_of(text)) is None:
+            raise ValueError(text)
+        return flag
 
     return by_distinct(cells, lambda texts: one_by_one(texts, parse, pa.bool_()))
+
+
+def flag_of(text: str) -> bool | None:
+    """Return the yes or no that `text` says, if any."""
+    if re.fullmatch(r"[+-]?(?:\d[\d.,]*|\.\d+)(?:[eE][+-]?\d+)?", text):
+        return text[0] != "-" and re.match("[^eE]*[1-9]", text) is not None
+    return _FLAGS.get(re.sub(r"[\s_-]", "", text.casefold()))

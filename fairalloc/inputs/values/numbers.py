@@ -10,15 +10,8 @@ import pyarrow.compute as pc
 
 from fairalloc.inputs.values.cells import MISSING, Parsed, as_mask, as_text, by_distinct, patch
 from fairalloc.inputs.values.conventions import Evidence
+from fairalloc.inputs.values.currencies import CURRENCY
 
-_CODES = (
-    "AED|ARS|AUD|BDT|BRL|CAD|CHF|CLP|CNY|COP|CZK|DKK|EGP|EUR|GBP|HKD|HUF|IDR|ILS|INR|JPY|KES|KRW"
-    "|LKR|MXN|MYR|NGN|NOK|NZD|PEN|PHP|PKR|PLN|RON|RUB|SAR|SEK|SGD|THB|TRY|TWD|UAH|USD|VND|ZAR"
-)
-_CURRENCY = re.compile(
-    rf"(?P<code>{_CODES})|(?:US|[A-Z]{{1,2}})?(?P<sign>[$¢£¥\u20a0-\u20c0฿৳])"
-    r"|(?:Rs|Rp|RM|kr|Fr|zł|Kč|Ft|lei|\u0440\u0443\u0431|元|円)\.?"
-)
 _SPECIAL = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"\d+(?:[.,]\d*)?[eE][+-]?\d+")
 
@@ -62,7 +55,7 @@ def _odd_number(text: str, decimal: str | None, evidence: Evidence) -> float | N
     if len(text) > 100:
         raise ValueError(text)
     body = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
-    currency = _CURRENCY.search(body)
+    currency = CURRENCY.search(body)
     if currency:
         before, after = body[: currency.start()], body[currency.end() :]
         if any(map(str.isdigit, before)) and any(map(str.isdigit, after)):
@@ -70,8 +63,8 @@ def _odd_number(text: str, decimal: str | None, evidence: Evidence) -> float | N
         body = before + after
     sign, body = _split_sign(body.strip())
     value = _unsigned(text, body, decimal, evidence)
-    if currency and currency.lastgroup:
-        evidence.currencies.add(currency[currency.lastgroup])
+    if currency:
+        evidence.currencies.add(currency[0].removesuffix("."))
     return sign * value
 
 

@@ -25,7 +25,12 @@ _END = 47_482 * DAY
 _SPREADSHEET_EPOCH = 25_569
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
-_COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z|[+-][\d:]+)?$"
+_COMPACT = (
+    r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T ]?([0-2]\d)([0-5]\d)(?:([0-5]\d)(?:\d{3})?)?"
+    r"(?:\.\d+)?(Z|[+-][\d:]+)?$"
+)
+# As epoch time, 2024030410 would lie in 2034.
+_COMPACT_HOUR = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)[T ]?([01]\d|2[0-3])(?:\.0)?$"
 _PARTS = (
     r"^(?P<date>.*?)(?:(?:[\sT,_]+|\sat\s)(?P<clock>\d\d?:\d\d(?::\d\d)?)(?:[.,]\d+)?"
     r"[\s\x{202f}]*(?P<half>[AaPp]\.?[Mm]\b\.?)?\s*(?P<zone>.*))?$"
@@ -107,6 +112,7 @@ def _text_times(texts: pa.Array, order: str | None, zone: str, evidence: Evidenc
         with contextlib.suppress(pa.ArrowInvalid):
             texts[:1].cast(stamp)
             return _checked(_typed(texts.cast(stamp), zone), present)
+    texts = pc.replace_substring_regex(texts, _COMPACT_HOUR, r"\1-\2-\3 \4:00")
     texts = pc.replace_substring_regex(texts, _COMPACT, r"\1-\2-\3 \4:\5:\6\7")
     texts = pc.replace_substring_regex(texts, r"( \d\d:\d\d):($|[Z+-])", r"\1\2")
     numeric = pc.match_substring_regex(

@@ -1,0 +1,136 @@
+"""Some rows of a file, on their way from cells to values. Free of Spark."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.formats.reading import Cells, Reading
+from fairalloc.inputs.roles import Role, shorten
+from fairalloc.inputs.tally import UNREADABLE
+from fairalloc.inputs.values.cells import Parsed, as_mask
+from fairalloc.inputs.values.labels import parse_flags, parse_ids, parse_tags, parse_texts
+from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
+from fairalloc.inputs.values.times import parse_times
+
+TYPES = {
+    "id": pa.string(),
+    "text": pa.string(),
+    "tags": pa.string(),
+    "number": pa.float64(),
+    "time": pa.int64(),
+    "flag": pa.bool_(),
+    "vector": pa.list_(pa.float64()),
+}
+_PARSERS = {
+    "id": parse_ids,
+    "text": parse_texts,
+    "tags": parse_tags,
+    "flag": parse_flags,
+    "vector": parse_vectors,
+}
+
+
+class Batch:
+    """Rows, each of which is set aside at most once, for the first reason given.
+
+    Attributes
+    ----------
+    start, last
+        How many of the file's rows came before, and whether these end it.
+    values
+        The roles parsed so far. That happens on first use, and only for the rows still kept.
+    broken
+        The rows set aside as unreadable.
+    harmless
+        The rows that are kept, but neither as a sale nor as a product on offer.
+    """
+
+    def __init__(self, cells: Cells, reading: Reading, start: int, last: bool) -> None:
+        self.request, self.tally, self.start, self.last = (
+            reading.request,
+            reading.tally,
+            start,
+            last,
+        )
+        self.size = len(next(iter(cells.values())))
+        self.kept = np.ones(self.size, bool)
+        self.broken, self.harmless = ~self.kept, ~self.kept
+        supplied = (role for role in reading.supplied if role not in cells)
+        self.cells = cells | {
+            role: pa.repeat(reading.supplied[role], self.size) for role in supplied
+        }
+        self.values: dict[str, Parsed] = {}
+        self._roles = {role.name: role for role in self.request.roles}
+        self._chosen: pa.Array | None = None
+        self.tally.rows_read += self.size
+
+    def roles(self, kind: str) -> list[str]:
+        """Name the roles of one kind."""
+        return [role.name for role in self.request.roles if role.kind == kind]
+
+    def _parsed(self, role: str) -> Parsed:
+        if not self.values and not self.kept.all():
+            self._chosen = pa.array(self.kept)
+        if role not in self.values:
+            self.values[role] = self._parse(self._roles[role])
+        return self.values[role]
+
+    def _parse(self, role: Role) -> Parsed:
+        cells, nothing = self.cells.get(role.name), pa.nulls(self.size, TYPES[role.kind])
+        if cells is None or cells.null_count == self.size:
+            return Parsed.clean(nothing)
+        if self._chosen is not None:  # rows left out say nothing of currencies and conventions
+            cells = cells.take(pc.if_else(self._chosen, np.arange(self.size), None))
+        source, evidence = self.request.source, self.tally.evidence
+        try:
+            if role.kind == "number":
+                return parse_numbers(cells, source.decimal, evidence)
+            if role.kind == "time":
+                return parse_times(cells, source.date_order, source.time_zone, evidence)
+            return _PARSERS[role.kind](cells)
+        except InputError as error:
+            if role.usual and not role.required:  # a lucky find must not stop the run
+                return Parsed.clean(nothing)
+            raise InputError(f"column {self._column(role.name)}: {error}.") from None
+
+    def _column(self, role: str) -> str:
+        return shorten(self.tally.columns.get(role, role))
+
+    def __getitem__(self, role: str) -> pa.Array:
+        return self._parsed(role).values
+
+    def has(self, role: str) -> bool:
+        """Tell whether the file has a column for `role`."""
+        return role in self.tally.columns or (
+            role in self.cells and self.cells[role].null_count < self.size
+        )
+
+    def numbers(self, role: str) -> np.ndarray:
+        """Return a role's values with NaN for null."""
+        return self[role].cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    def unreadable(self, role: str) -> np.ndarray:
+        """Mark the rows whose cell for `role` can't be parsed."""
+        return self._parsed(role).unreadable
+
+    def blank(self, role: str) -> np.ndarray:
+        """Mark the rows that give no value for `role`."""
+        return as_mask(self[role].is_null()) & ~self.unreadable(role)
+
+    def show(self, role: str, rows: np.ndarray) -> str:
+        """Quote the cell of the first of `rows`, for a message."""
+        cells = self.cells.get(role, pa.nulls(self.size))[int(rows.argmax()) :][:1]
+        value = (cells.cast(pa.string()) if pa.types.is_temporal(cells.type) else cells)[0].as_py()
+        return f"{shorten('' if value is None else value)} in column {self._column(role)}"
+
+    def set_aside(self, reason: str, rows: np.ndarray, role: str | None = None) -> None:
+        """Drop and count `rows`, keeping the first one's cell for `role` as an example."""
+        rows = rows & self.kept
+        if rows.any():
+            self.tally.set_aside[reason] += int(rows.sum())
+            self.kept &= ~rows
+            if reason in UNREADABLE:
+                self.broken |= rows
+            if role is not None and reason not in self.tally.examples:
+                self.tally.examples[reason] = self.show(role, rows)

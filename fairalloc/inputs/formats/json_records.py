@@ -1,0 +1,148 @@
+"""JSON: one object on each line, or a document that holds an array of them."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.formats.nested import Flattener, holds_objects
+from fairalloc.inputs.formats.reading import Cells, Reading, typed_cells
+from fairalloc.inputs.limits import MAX_COLUMNS
+from fairalloc.inputs.roles import parents, plain_name, shorten
+
+_Records = list[dict[str, Any]]
+
+_BATCH_RECORDS = 20_000
+_SPACE = re.compile(r"[\s,]*")
+# An array; an object that goes on after its first line; or one long line that holds an array.
+_DOCUMENT = re.compile(
+    r'\s*(?:\[\s*(?:\{\s*"|\]\s*\Z)|\{(?:\s*".*(?:[\[{]|[^}\s] *,))?[ \t]*[\r\n]+\s*["{]'
+    r'|\{\s*"(?=[^\r\n]{60000})[^\r\n]{0,5000}?\[\s*\{\s*")'
+)
+_RECORDS = re.compile("orders|results|records|rows|events|transactions|purchases")
+# What stands beside the records in the answer of an API.
+_PAGING = re.compile(
+    r".*(?:count|page|pages|paging|pagination|cursor|token|context|link|links)|(?:has|next|prev).*"
+    r"|total(?:results|items|records)?|limit|offset|skip|meta(?:data)?|status|success|ok|code"
+    r"|message|errors?|version|object|url|searchcriteria|extensions|(?:exported|generated).*"
+)
+
+
+def is_document(head: str) -> bool:
+    """Tell from the start of a text whether it is JSON that can't be read line by line."""
+    return _DOCUMENT.match(head) is not None
+
+
+def read_json_lines(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
+    """Yield the cells of the requested keys."""
+    flattener = Flattener(reading)
+
+    def rows(chunk: str) -> _Records:
+        records = _lines(chunk, reading)
+        if chunk.count("{") == len(records):
+            return records
+        return [
+            r for one in records for inner in _opened(one, reading) for r in flattener.rows(inner)
+        ]
+
+    return _cells(map(rows, chunks), reading)
+
+
+def read_json_document(text: str, reading: Reading) -> Iterator[Cells]:
+    """Yield the cells of the requested keys. Several documents may follow each other."""
+    decoder, flattener, records, at = json.JSONDecoder(strict=False), Flattener(reading), [], 0
+    try:
+        while (at := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+            document, at = decoder.raw_decode(text, at)
+            records += document if isinstance(document, list) else _opened(document, reading)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"its JSON is damaged or cut short ({error}). Export it again.") from None
+
+    def rows(part: list[Any]) -> _Records:
+        found: _Records = []
+        for record in part:
+            if isinstance(record, dict):
+                found += flattener.rows(record)
+            else:
+                reading.skip(f"{shorten(record)} is not a JSON object", len(found))
+        return found
+
+    starts = range(0, len(records), _BATCH_RECORDS)
+    return _cells((rows(records[at : at + _BATCH_RECORDS]) for at in starts), reading)
+
+
+def _opened(record: Any, reading: Reading, depth: int = 0) -> list[Any]:
+    """Return the records in an envelope such as ``{"orders": [...]}``, or else the record."""
+    if not isinstance(record, dict) or depth > 3:
+        return [record]
+    keys = [key for key in record if not _PAGING.fullmatch(plain_name(key))]
+    if len(keys) > 1:
+        keys = [key for key in keys if _RECORDS.fullmatch(plain_name(key))]
+    if len(keys) != 1:
+        return [record]
+    columns = (role.column or "" for role in reading.request.roles)
+    if not depth and any(keys[0] in parents(column) for column in columns):
+        return [record]
+    inner = record[keys[0]]
+    if inner == [] or holds_objects(inner):
+        return inner
+    opened = _opened(inner, reading, depth + 1)
+    return [record] if len(opened) == 1 and opened[0] is inner else opened
+
+
+def _cells(parts: Iterable[_Records], reading: Reading) -> Iterator[Cells]:
+    """Writers leave out nulls, so any record may lack a key."""
+    keys: dict[str, None] = {}
+    for records in parts:
+        for shape in dict.fromkeys(map(tuple, records)):
+            keys.update(dict.fromkeys(shape))
+        reading.header = list(keys)
+        if len(keys) > MAX_COLUMNS:
+            break
+        positions = reading.match(reading.header)
+        reading.tally.columns = {role: reading.header[at] for role, at in positions.items()}
+        yield {
+            role: typed_cells(_values(records, reading.tally.columns.get(role), reading), kind)
+            for role, kind in reading.kinds().items()
+            if role in positions or role not in reading.supplied
+        }
+    if keys:  # those that differ only in spelling were merged above, so they are no doubles
+        reading.locate(list({plain_name(key): key for key in reversed(keys)}.values())[::-1])
+    elif reading.tally.set_aside["malformed"]:
+        raise InputError("no line of it is a JSON object. Write JSON Lines: one object a line.")
+
+
+def _lines(chunk: str, reading: Reading) -> _Records:
+    lines = [line for line in chunk.split("\n") if line and not line.isspace()]
+    records = _load(f"[{','.join(lines)}]")
+    if records is None or len(records) != len(lines):
+        records = [_load(line.strip("\ufeff, \t")) for line in lines]
+    kept: _Records = []
+    for line, record in zip(lines, records, strict=True):
+        if not isinstance(record, dict):
+            reading.skip(f"{shorten(line)} is not a JSON object", len(kept))
+        elif record:
+            kept.append(record)
+    return kept
+
+
+def _load(text: str) -> Any:
+    try:
+        return json.loads(text, strict=False)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _values(records: _Records, key: str | None, reading: Reading) -> list[Any]:
+    if key is None:
+        return [None] * len(records)
+    values = [record.get(key) for record in records]
+    if None in values and not reading.sampling:
+        for other in reading.header:
+            if other != key and plain_name(other) == plain_name(key):
+                values = [
+                    value if key in record else record.get(other, value)
+                    for value, record in zip(values, records, strict=True)
+                ]
+    return values

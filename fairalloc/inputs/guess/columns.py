@@ -1,0 +1,186 @@
+"""Choose a column for each role, by its name and then by its values."""
+
+import re
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from fairalloc.inputs.guess import names
+from fairalloc.inputs.guess.values import cells_of, holds_numbers, holds_times, numbers
+from fairalloc.inputs.roles import parents, plain_name, shorten
+from fairalloc.inputs.values.labels import flag_of
+
+# Choices rest on the first rows of a survey.
+_ROWS = 100_000
+
+
+@dataclass
+class Choice:
+    """The roles of one section, chosen from surveyed columns.
+
+    Attributes
+    ----------
+    columns
+        Every candidate. Those of the section's own table are in `rows` too, side by side.
+    tasks
+        What the user has to look at.
+    """
+
+    section: str
+    rows: pd.DataFrame
+    columns: dict[str, pd.Series]
+    decimal: str | None
+    arrays: set[str]
+    roles: dict[str, str] = field(default_factory=dict)
+    tasks: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.rows = self.rows[:_ROWS]
+        groups = (name for name in names.ranked("order", self.rows) if self.rows[name].count())
+        self.group = next((n for n in groups if self.rows[n].dropna().duplicated().any()), None)
+
+    def on_first_rows(self, column: str) -> bool:
+        """Tell whether a column is filled in only one row of each order, or of each product."""
+        if self.group is None or column not in self.rows or column == self.group:
+            return False
+        groups = self.rows[column].groupby(self.rows[self.group])
+        filled = groups.count()[groups.size() > 1]
+        return bool(filled.any()) and (filled == 1).sum() >= 0.9 * (filled > 0).sum()
+
+    def _filled(self, column: str) -> float:
+        """Return the share of rows, or of orders, with a value. A guest's id is often 0."""
+        values = self.columns[column]
+        given = (values != "0").fillna(False).astype(bool)
+        if self.on_first_rows(column):
+            return float(given[:_ROWS].groupby(self.rows[self.group]).any().mean())
+        return float(given.mean())
+
+    def candidates(self, role: str) -> list[str]:
+        """Return the free columns that are named for a role and aren't empty."""
+        free = (name for name in self.columns if name not in self.roles.values())
+        return [name for name in names.ranked(role, free) if self.columns[name].count()]
+
+    def take(self, role: str, options: list[str], required: bool = False) -> None:
+        """Choose the likeliest of `options`, unless another is filled in far more often."""
+        setting = f"{self.section}.columns.{role}"
+        if not options:
+            self.tasks += [f"set {setting}."] * required
+            return
+        sure = [name for name in names.ranked(role, options, sure=True) if self._filled(name)]
+        filled = {name: self._filled(name) for name in sure or options}
+        self.roles[role] = next(n for n in filled if filled[n] >= 0.6 * max(filled.values()))
+        if required and not sure:
+            self.tasks.append(
+                f"check {setting}: no column is clearly the {role}, so "
+                f"{shorten(self.roles[role])} stands in."
+            )
+
+    def of_the_line(self, options: list[str]) -> list[str]:
+        """Keep the columns that lie beside the product, if that is in an array."""
+        nests = self.arrays.intersection(parents(self.roles.get("product", "")))
+        return [name for name in options if not nests or nests.intersection(parents(name))]
+
+
+def choose_for_log(choice: Choice) -> None:
+    """Choose the roles of a purchase log."""
+    choice.take("reseller", choice.candidates("reseller"), required=True)
+    choice.take("product", choice.candidates("product"), required=True)
+    # Beside a date, a column called "time" holds only the time of day.
+    named = choice.candidates("time")
+    others = [name for name in choice.columns if name not in (*named, *choice.roles.values())]
+    heads = {name: cells_of(choice.columns[name].dropna()[:1000]) for name in named + others}
+    timed = [name for name in named if holds_times(heads[name])]
+    written = (name for name in others if not holds_numbers(heads[name]))
+    choice.take("time", timed or [name for name in written if holds_times(heads[name])], True)
+    own = [name for name in choice.candidates("quantity") if name in choice.rows]
+    choice.take("quantity", choice.of_the_line(own))
+    _choose_money(choice)
+    labels = choice.of_the_line(choice.candidates("name"))
+    choice.take("name", [n for n in labels if plain_name(n) not in ("name", "title")])
+
+
+def _choose_money(choice: Choice) -> None:
+    options = [*choice.candidates("unit_price"), *choice.candidates("line_total")]
+    options = [
+        n for n in choice.of_the_line(options) if holds_numbers(cells_of(choice.columns[n][:_ROWS]))
+    ]
+    whole = [name for name in options if _of_the_order(choice, name)]
+    options = [name for name in options if name not in whole]
+    clear = names.ranked("unit_price", options, True) + names.ranked("line_total", options, True)
+    if not options:
+        why = f" {shorten(whole[0])} is the whole order's, not the line's." if whole else ""
+        choice.tasks.append(
+            f"set purchases.columns.unit_price, or add a [catalog] with revenue.{why}"
+        )
+        return
+    column = (clear or options)[0]
+    by_name = "unit_price" if names.ranked("unit_price", [column]) else "line_total"
+    if plain_name(column) == "itemprice" and "amazonorderid" in map(plain_name, choice.columns):
+        by_name, clear = "line_total", [column]
+    by_values = None if re.search("unit|each", plain_name(column)) else _by_values(choice, column)
+    role = by_values or by_name
+    choice.roles[role] = column
+    several = "quantity" in choice.roles and choice.columns[choice.roles["quantity"]].nunique() > 1
+    unsettled = by_values is None and (several or role == "line_total")
+    if role != by_name if clear else unsettled:
+        what = "one unit's price" if role == "unit_price" else "the total of its line"
+        choice.tasks.append(
+            f"check purchases.columns.{role}: {shorten(column)} is taken as {what}."
+        )
+
+
+def _of_the_order(choice: Choice, column: str) -> bool:
+    """Tell whether an amount is the same, or given once, however many products an order has."""
+    product, group = choice.roles.get("product"), choice.group
+    if column not in choice.rows:  # a look-up of orders has totals, and one of products has prices
+        return not names.ranked("unit_price", [column], sure=True)
+    if group is None or product not in choice.rows:
+        return False
+    orders = choice.rows.groupby(group)
+    mixed = orders[product].nunique() > 1
+    alike = (orders[column].nunique()[mixed] <= 1).mean() >= 0.9 if mixed.any() else False
+    return choice.on_first_rows(column) or (
+        alike and not names.ranked("unit_price", [column], True)
+    )
+
+
+def _by_values(choice: Choice, column: str) -> str | None:
+    """Tell a price from a total by which of them a product keeps when the quantity changes."""
+    used = column, choice.roles.get("quantity"), choice.roles.get("product")
+    if not all(name in choice.rows for name in used):
+        return None
+    amount, quantity = (numbers(choice.rows[name], choice.decimal).abs() for name in used[:2])
+    lines = pd.DataFrame({"amount": amount, "quantity": quantity})[(amount > 0) & (quantity > 0)]
+    lines = lines.assign(product=choice.rows[used[2]]).drop_duplicates()
+    lines = lines.sort_values(["product", "quantity"])
+    before = lines.groupby("product").shift()
+    more = lines["quantity"] / before["quantity"]
+    # The amount of a line grows with the quantity, and a price doesn't.
+    grown = (lines["amount"] / before["amount"])[more > 1] > more[more > 1] ** 0.5
+    if len(grown) < 2 or 0.25 < grown.mean() < 0.75:
+        return None
+    return "line_total" if grown.mean() > 0.5 else "unit_price"
+
+
+def choose_for_catalog(choice: Choice, product: str | None) -> None:
+    """Choose the roles of a catalogue. A log may have shown which column is the `product`."""
+    if product is not None:
+        choice.roles["product"] = product
+    else:
+        choice.take("product", choice.candidates("product"), required=True)
+    for money in "revenue", "unit_price":
+        for name in choice.candidates(money)[:1]:
+            choice.roles.setdefault("revenue", name)
+    for role in "name", "category":
+        choice.take(role, choice.candidates(role))
+    for name in choice.candidates("available"):
+        values = choice.columns[name].dropna().unique()
+        unknown = [value for value in values if flag_of(value) is None]
+        if len(unknown) < len(values):
+            choice.roles["available"] = name
+            if unknown:
+                choice.tasks.append(
+                    f"check catalog.columns.available: products with {shorten(unknown[0])} in "
+                    f"{shorten(name)} won't be listed, as it is no known yes or no."
+                )
+            break

@@ -1,0 +1,113 @@
+"""Write the filters that leave only sales, from the values of statuses and types of event."""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from fairalloc.inputs import statuses
+from fairalloc.inputs.guess.columns import Choice
+from fairalloc.inputs.guess.values import numbers
+from fairalloc.inputs.roles import plain_name, shorten
+from fairalloc.inputs.values.labels import folded
+
+_MOST_VALUES = 60
+
+
+@dataclass
+class Filters:
+    """``only`` and ``skip`` for the purchases, ``only`` for clicks, and lines that tell of them."""
+
+    only: dict[str, list[str]] = field(default_factory=dict)
+    skip: dict[str, list[str]] = field(default_factory=dict)
+    clicks: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+
+    def kept(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Apply those whose columns `rows` has."""
+        for column in (name for name in [*self.only, *self.skip] if name in rows):
+            wanted = set(self.only.get(column) or self.skip[column])
+            values = rows[column].fillna("")
+            listed = values.isin([value for value in values.unique() if folded(value) in wanted])
+            rows = rows[listed if column in self.only else ~listed]
+        return rows
+
+
+def choose_filters(choice: Choice) -> Filters:
+    """Look at every column that has no role. Doubts go to the tasks of `choice`."""
+    filters = Filters()
+    for column, values in choice.columns.items():
+        if column in choice.roles.values() or not values.count():
+            continue
+        if statuses.is_mark(column):
+            _mark(column, values, filters)
+        elif values.nunique() <= _MOST_VALUES:
+            _status(column, values, filters, choice)
+    return filters
+
+
+def _mark(column: str, values: pd.Series, filters: Filters) -> None:
+    counts = values.value_counts()
+    unset = [value for value in counts.index if statuses.meaning(column, value) == "sale"]
+    if marked := int(counts.drop(unset).sum()):
+        filters.columns.append(column)
+        filters.only[column] = sorted({"", *map(folded, unset)})
+        filters.notes.append(f"{column!a}: dropped the orders that it marks ({marked:,})")
+
+
+def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) -> None:
+    found: dict[str | None, Counter[str]] = defaultdict(Counter)
+    for value, count in values.value_counts().items():
+        meaning = statuses.meaning(column, value)
+        if meaning == "void" and _are_returns(choice, column, value):
+            meaning = "sale"  # they cancel their purchases by themselves
+        found[meaning][folded(value)] += count
+    sales, void, browse, unknown = (found[key] for key in ("sale", "void", "browse", None))
+    name = plain_name(column)
+    if statuses.is_currency(column):
+        if len(unknown) > 1:
+            choice.tasks.append(
+                f"convert the amounts to one currency, or keep one with purchases.only: "
+                f"{shorten(column)} holds {_listed(unknown)}."
+            )
+        return
+    clearly = statuses.named_for_status(column) and not re.fullmatch(".*state|type", name)
+    if not clearly and unknown.total() > 0.5 * values.count():
+        return
+    filters.columns.append(column)
+    # The status of a return is not that of its order, and no filter should leave nothing.
+    if re.search("return|refund|cancel", name) or not (sales or unknown or values.hasnans):
+        unknown, void, browse = unknown + void + browse + sales, Counter(), Counter()
+    if browse and sales:
+        filters.only[column] = sorted(sales)
+        filters.clicks = filters.clicks or {column: sorted(v for v in browse if "remov" not in v)}
+        kept, dropped = sales, void + browse + unknown
+    else:
+        kept, dropped = sales + unknown, void + browse
+        if dropped:
+            filters.skip[column] = sorted(dropped)
+    if dropped:
+        filters.notes.append(f"{column!a}: kept {_listed(kept)}; dropped {_listed(dropped)}")
+    if unknown and (len(unknown) > 1 or sales or dropped or found["void"] or found["browse"]):
+        fate, key = ("dropped", "only") if column in filters.only else ("kept as sales", "skip")
+        choice.tasks.append(
+            f"check purchases.{key}: in {shorten(column)}, {_listed(unknown)} may or may not be "
+            f"sales, and are {fate}."
+        )
+
+
+def _are_returns(choice: Choice, column: str, value: str) -> bool:
+    """Tell whether the rows with a status have negative quantities or amounts."""
+    if column not in choice.rows:
+        return False
+    rows = choice.rows[(choice.rows[column] == value).fillna(False)]
+    signed = [choice.roles.get(role) for role in ("quantity", "line_total")]
+    signed += [choice.roles.get("unit_price")] * ("quantity" not in choice.roles)
+    return any((numbers(rows[n], choice.decimal) < 0).mean() > 0.5 for n in signed if n in rows)
+
+
+def _listed(counts: Counter[str]) -> str:
+    ordered = sorted(counts.items(), key=lambda one: (-one[1], one[0]))
+    return ", ".join(f"{value!a} ({count:,})" for value, count in ordered) or "blanks"

@@ -1,0 +1,129 @@
+"""The names that shops give their columns. Looser than a run's, since the user sees the guesses."""
+
+import re
+from collections.abc import Iterable
+
+from fairalloc.inputs.roles import plain_name
+
+_KEY = "(?:id|no|nr|num|number|nummer|code|key|ref|uuid)"
+_BUYER = "(?:customer|cust|buyer|client|cliente|kunden?|shopper|purchaser)"
+_USER = "(?:user|visitor|member)"
+_WHO = f"(?:reseller|{_BUYER}|{_USER})"
+_WHAT = "(?:product|producto|produit|produkt|item|stock|article|artikel|variant|listing|goods)"
+_ORDER = "(?:order|invoice|transaction|receipt|basket|bestell|pedido)"
+_EVENT = f"(?:{_ORDER}|purchased?|sales?|sold|bought|event|ordered|placed)"
+_WHEN = "(?:date|time|timestamp|datetime|datum|at|on|ts|dt)(?:utc|gmt)?"
+_PRICE = "(?:price|preis|precio|prix|preco)"
+_MONEY = "(?:gbp|usd|eur|inr|[ie][nx]cl?(?:vat|tax))?"
+
+# For each role, the patterns that leave no doubt and then those that do, the best first.
+_PATTERNS = {
+    "reseller": (
+        [
+            f"reseller{_KEY}?",
+            f"{_WHO}unique{_KEY}",
+            f"{_BUYER}{_KEY}|{_KEY}{_BUYER}",
+            f"{_USER}{_KEY}|{_KEY}{_USER}",
+            f"(?:{_WHO}|billing|contact)?email(?:address|billing)?",
+            f"{_WHO}(?:username|login)?|username",
+        ],
+        [
+            f".*{_WHO}.*{_KEY}|(?:agent|account|partner){_KEY}?",
+            f"(?:{_WHO}|billing|recipient)(?:full)?name|.*(?:phone|mobile)(?:number)?",
+            ".*(?:postalcode|postcode|zip|zipcode)",
+        ],
+    ),
+    "product": (
+        [
+            f"product{_KEY}",
+            f"{_WHAT}?(?:seller|merchant)?sku{_KEY}?",
+            f"{_WHAT}{_KEY}|{_KEY}{_WHAT}",
+            f"{_WHAT}|asin|ean|upc|gtin|isbn|barcode",
+        ],
+        [f".*{_WHAT}.*{_KEY}", f"{_WHAT}(?:name|title|description)|description|title"],
+    ),
+    "time": (
+        [
+            f"{_EVENT}+(?:created)?{_WHEN}|date(?:of)?{_EVENT}",
+            f"created(?:{_WHEN})?|datecreated|creation{_WHEN}",
+            "time|timestamp|datetime|date|datum|fecha|data|day|ts|dt|when",
+            f"{_EVENT}|(?:paid|processed|payment|completed){_WHEN}",
+        ],
+        [".*(?:date|time|timestamp|datum|fecha|edat)|(?:date|time).*"],
+    ),
+    "quantity": (
+        [
+            f"(?:order|{_WHAT})?(?:quantity|qty|units)(?:ordered|sold|purchased)?"
+            "|menge|anzahl|cantidad|quantit[ée]|quantidade|pieces|numberofitems"
+        ],
+        [],
+    ),
+    "unit_price": (
+        [
+            f"(?:unit|einzel){_PRICE}{_MONEY}|{_PRICE}(?:each|perunit|unitario|unitaire){_MONEY}",
+            f"(?:sales?|selling|sold|product|net)?{_PRICE}(?:[a-z]{{3}})?{_MONEY}|productnetprice",
+        ],
+        [f"item(?:{_PRICE}|cost){_MONEY}|rate"],
+    ),
+    "line_total": (
+        [
+            f"(?:line|row|item|extended|productnet)(?:total|subtotal|amount|revenue){_MONEY}",
+            f"(?:line|extended){_PRICE}",
+        ],
+        [
+            f"(?:net|total|sales?|gross)?(?:total|subtotal|amount|value|revenue|sales|{_PRICE})"
+            f"{_MONEY}|betrag|umsatz|gesamtpreis|importe|montant"
+        ],
+    ),
+    "order": (
+        [f"(?:amazon|sales)?{_ORDER}{_KEY}?", "incrementid|handle|parent(?:id|sku)"],
+        ["name|id"],
+    ),
+    "name": ([f"{_WHAT}(?:name|title)", "title|name|description"], []),
+    "category": ([f"{_WHAT}?category(?:name)?", f"producttype|category{_KEY}|type|department"], []),
+    "revenue": (["revenue|margin|commission|profit"], []),
+    "available": (
+        [
+            "(?:is)?available|availability",
+            f"{_WHAT}?status",
+            "(?:is)?(?:active|enabled|instock|published|visible)",
+        ],
+        [],
+    ),
+}
+
+_NEVER = {
+    "reseller": "(?<!re)seller|vendor|merchant|supplier|staff|employee|useragent|session|group",
+    "product": "(?:order|line)item(?:id|no|number)|category|seller(?!sku)|status",
+    "time": "birth|expir|cancel|refund|return",
+}
+# What a column's name may start with, and mean the same without.
+_PREFIXES = ("lineitem", "lineitems", "orderitem", "orderline", "variant")
+
+
+def ranked(role: str, columns: Iterable[str], sure: bool = False) -> list[str]:
+    """Return the columns that may hold a role, the likeliest first. If `sure`, only clear ones."""
+    certain, doubtful = _PATTERNS[role]
+    patterns, ranks = certain if sure else certain + doubtful, {}
+    for column in columns:
+        if role in _NEVER and re.search(_NEVER[role], plain_name(column)):
+            continue
+        forms = _forms(column)
+        fitting = (at for at, p in enumerate(patterns) if any(re.fullmatch(p, f) for f in forms))
+        if (rank := next(fitting, None)) is not None:
+            ranks[column] = (rank, column.count("."))
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def is_amount(column: str) -> bool:
+    """Tell whether a column is named like a quantity or a sum of money."""
+    return any(
+        ranked(role, [column]) for role in ("quantity", "unit_price", "line_total", "revenue")
+    )
+
+
+def _forms(column: str) -> set[str]:
+    """Return a name whole, by its last two parts and by its last, each also without a prefix."""
+    parts = column.split(".")
+    forms = {plain_name("".join(parts[-count:])) for count in (len(parts), 2, 1)}
+    return forms | {form.removeprefix(prefix) for form in forms for prefix in _PREFIXES}

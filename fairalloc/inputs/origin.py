@@ -1,0 +1,152 @@
+"""Where a section's rows come from: files, or else a table, a query or a DataFrame."""
+
+import contextlib
+import datetime
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import DateType, TimestampNTZType, TimestampType
+
+from fairalloc.engine.session import SPARK_ERRORS
+from fairalloc.errors import FairallocError, InputError
+from fairalloc.inputs.files import File, list_files, opened
+from fairalloc.inputs.formats.nested import Columns
+from fairalloc.inputs.formats.reading import Cells, Sampling
+from fairalloc.inputs.local import first_rows
+from fairalloc.inputs.parse import Parser, naming
+from fairalloc.inputs.partitions import day_in_path, ends
+from fairalloc.inputs.roles import Request
+from fairalloc.inputs.scan import arrow_schema, plan_files, plan_frame
+from fairalloc.inputs.tally import Tally
+from fairalloc.inputs.values.times import date_of, day_number
+from fairalloc.inputs.window import today
+from fairalloc.settings.secrets import redact
+
+_SAMPLE_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Files:
+    """The files that a section names, without `skipped` ones from before the window."""
+
+    spark: SparkSession
+    request: Request
+    files: list[File]
+    skipped: int = 0
+
+    def sample(self) -> Cells:
+        """Return the first cells of every column, in the first file and the last."""
+        sample: Cells = {}
+        for files in [self.files, self.files[::-1]][: len(self.files)]:
+            with contextlib.suppress(InputError):  # reading them all then says what is wrong
+                sample |= first_rows(opened(files[:50], self.spark), self.request)
+        return sample
+
+    def plan(self, parser: Parser) -> DataFrame:
+        """Return the parser's rows and tallies."""
+        return plan_files(self.spark, self.files, parser)
+
+    def newest_day(self) -> int | None:
+        """Guess the last day with rows, without reading them."""
+        days = (day_in_path(file.path) for file in self.files)
+        return max((day for day in days if day is not None and day <= today()), default=None)
+
+    def since(self, day: int) -> "Files":
+        """Leave out what can hold no rows from `day` on. Return itself if there is none."""
+        paths = [file.path for file in self.files]
+        last = ends(paths)
+        # A day to spare, as the files' days may be those of another time zone.
+        kept = [file for file in self.files if last.get(file.path, day) >= day]
+        skipped = len(paths) - len(kept)
+        return replace(self, files=kept, skipped=skipped) if skipped else self
+
+    def tally(self) -> Tally:
+        """Count the files that Spark never opens."""
+        tally = Tally()
+        empty = sum(not file.size for file in self.files)
+        tally.adjusted.update(empty_files=empty, files_before_window=self.skipped)
+        return tally
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A section's rows as Spark has them. The methods are those of `Files`."""
+
+    spark: SparkSession
+    request: Request
+    frame: DataFrame
+
+    def sample(self) -> Cells:
+        schema = arrow_schema(self.frame)
+        columns = Columns(schema, Sampling(self.request, Tally()))
+        plain = self.frame.toDF(*map(str, range(len(schema))))
+        at = {name: schema.names.index(name) for name in columns.stored}
+        wanted = [F.lit("") if schema.types[k] == pa.null() else F.col(str(k)) for k in at.values()]
+        table = plain.select(wanted).limit(_SAMPLE_ROWS).toArrow()
+        return columns.cells({name: table[k].combine_chunks() for k, name in enumerate(at)})
+
+    def plan(self, parser: Parser) -> DataFrame:
+        with naming(self.request.describe()):
+            return plan_frame(self.frame, parser)
+
+    def _time(self) -> Column | None:
+        """Return the column of times, if it is typed."""
+        names, roles = self.frame.columns, {role.name: role for role in self.request.roles}
+        at = self.request.match(names).get("time")
+        # An unnamed time may be a look-up's.
+        if at is None or names.count(names[at]) > 1:
+            return None
+        if self.request.source.join and roles["time"].column is None:
+            return None
+        typed = isinstance(
+            self.frame.schema[at].dataType, DateType | TimestampType | TimestampNTZType
+        )
+        return F.col("`{}`".format(names[at].replace("`", "``"))) if typed else None
+
+    def newest_day(self) -> int | None:
+        if (time := self._time()) is None:
+            return None
+        past = self.frame.where(time < F.lit(date_of(today() + 1)))
+        newest: datetime.date | None = past.agg(F.max(time).cast("date")).collect()[0][0]
+        return None if newest is None else day_number(newest)
+
+    def since(self, day: int) -> "Frame":
+        if (time := self._time()) is None:
+            return self
+        recent = (time >= F.lit(date_of(max(day - 1, 0)))) | time.isNull()
+        return replace(self, frame=self.frame.where(recent))
+
+    def tally(self) -> Tally:
+        return Tally()
+
+
+Origin = Files | Frame
+
+
+def open_origin(spark: SparkSession, request: Request, frame: DataFrame | None = None) -> Origin:
+    """Find what the request's source names, unless the caller has given it as `frame`."""
+    if frame is None and request.source.path:
+        return Files(spark, request, list_files(spark, request))
+    frame = open_frame(spark, request) if frame is None else frame
+    if frame.isStreaming:
+        raise InputError(f"{request.describe()} is a stream. Give a table as it stands.")
+    return Frame(spark, request, frame)
+
+
+def open_frame(spark: SparkSession, request: Request) -> DataFrame:
+    """Return the table or the query that the request's source names."""
+    table, query = request.source.table, str(request.source.sql).strip().rstrip(";")
+    try:
+        # As a subquery, it can't be a command.
+        frame = spark.table(table) if table else spark.sql(f"SELECT * FROM (\n{query}\n)")
+        frame.schema  # noqa: B018
+    except SPARK_ERRORS as error:
+        cause = str(getattr(error, "java_exception", error)).strip().splitlines()[0]
+        mendable = isinstance(error, AnalysisException) and "CONNECTION" not in cause
+        raise (InputError if mendable else FairallocError)(
+            redact(f"{request.describe()} can't be read: {cause.partition(' SQLSTATE')[0]}")
+        ) from None
+    return frame

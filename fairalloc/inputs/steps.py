@@ -1,0 +1,219 @@
+"""Take a section's rows through its steps: ``fill_within``, ``join``, ``only`` and ``skip``.
+
+Filling and joining need rows from other files. So the cells are first read as text, Spark puts them
+together, and only then are they parsed. Without those two steps, one pass does it all.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from fairalloc.errors import InputError
+from fairalloc.inputs.batch import Batch
+from fairalloc.inputs.choose import choose_rows, drop_furniture, warn_of_words, with_choices
+from fairalloc.inputs.formats.reading import Cells, Reading
+from fairalloc.inputs.origin import Origin, open_origin
+from fairalloc.inputs.parse import Parser, Sieve, naming
+from fairalloc.inputs.roles import Request, Role, plain_name
+from fairalloc.inputs.scan import Parts, Scan, parsed, scan
+from fairalloc.inputs.sieves import TextSieve
+from fairalloc.inputs.tally import Tally, by_file, total
+from fairalloc.inputs.values.cells import as_mask
+
+_GROUP = "key:group"
+
+
+def read_rows(origin: Origin, sieve: Sieve) -> Scan:
+    """Return the rows that a section's steps and then `sieve` keep, cached.
+
+    Raises
+    ------
+    InputError
+        If a file or column is missing, a file is ambiguous, or a join would multiply rows.
+    """
+    request, source = origin.request, origin.request.source
+    if source.join or source.fill_within:
+        found = _read_related(origin, sieve)
+    else:
+        sample = origin.sample() if request.section in ("purchases", "catalog") else {}
+        found = scan(origin.plan, Parser(with_choices(request, sample), sieve))
+    own, whole = origin.tally(), total(found.tallies)
+    warn_of_words(request, whole)
+    if count := whole.set_aside["no_match"]:
+        whole.warnings.append(
+            f"{request.setting('join')} finds no match for {count:,} of the rows, which are set "
+            f"aside. The first is in {whole.examples['no_match']}."
+        )
+    for tally in found.tallies:
+        tally.warnings = []
+    own.warnings = whole.warnings
+    return replace(found, tallies=[*found.tallies, own])
+
+
+def _read_related(main: Origin, sieve: Sieve) -> Scan:
+    request, tables = _share_out(main)
+    with contextlib.ExitStack() as caches:
+        texts = []
+        for table in tables:
+            roles = table.request.roles
+            texts.append(
+                scan(table.plan, Parser(table.request, TextSieve(roles), (drop_furniture,)))
+            )
+            caches.callback(texts[-1].cached.unpersist)
+        rows, vital = texts[0].rows, []
+        lookups = total(tally for text in texts[1:] for tally in text.tallies)
+        if request.source.fill_within:
+            rows = _filled(rows, tables[0].request.roles)
+        for k, (table, text) in enumerate(zip(tables[1:], texts[1:], strict=True)):
+            rows = _joined(rows, text.rows.drop("_path", "_row"), k)
+            vital.append(any(map(_vital, table.request.roles)))
+        firsts = {tally.path: tally for tally in texts[0].tallies}
+        known = {
+            path: (lookups.columns | t.columns, t.evidence.point_presumed)
+            for path, t in firsts.items()
+        }
+        rows = rows.sortWithinPartitions("_path", "_row").drop("_row")
+        parser = Parser(request, sieve, (partial(_count_related, vital), choose_rows))
+        found = scan(lambda parser: parsed(rows, parser, partial(_by_path, known)), parser)
+    for tally in firsts.values():
+        tally.rows_read -= tally.rows_used  # the others were counted again
+    lost = Tally(warnings=lookups.warnings)
+    lost.adjusted["malformed_in_joins"] = lookups.set_aside["malformed"]
+    return replace(found, tallies=by_file([*firsts.values(), *found.tallies, lost]))
+
+
+def _share_out(main: Origin) -> tuple[Request, list[Origin]]:
+    """Return the whole request, and each table with the roles that it supplies.
+
+    A name belongs to the first table that has it. ``orders.status`` is that of orders.csv.
+    """
+    request, source, tables = main.request, main.request.source, [main]
+    roles: list[list[Role]] = [[] for _ in range(len(source.join) + 1)]
+    sample = main.sample()
+    owners = {name: (0, name) for name in sample}
+
+    def assign(wanted: Sequence[Role]) -> None:
+        names, asking = list(owners), replace(request, roles=tuple(wanted))
+        with naming(request.describe()):  # a lone table says for itself what it lacks
+            found = asking.locate(names, {}) if len(tables) > 1 and names else {}
+        for role in wanted:
+            table, column = owners[names[found[role.name]]] if role.name in found else (0, "")
+            if role.name == "quantity" and role.column is None:  # a look-up's is a stock or a sum
+                table = 0
+            roles[table].append(replace(role, column=column) if table else role)
+
+    if source.fill_within:
+        assign([Role(_GROUP, "raw", source.fill_within, setting=request.setting("fill_within"))])
+    setting = request.setting("join")
+    for k, join in enumerate(source.join):
+        for at, (left, right) in enumerate(join.on.items()):
+            assign([Role(f"key:{k}:{at}", "raw", left, setting=setting)])
+            roles[k + 1].append(Role(f"key:{k}:{at}:right", "raw", right, setting=setting))
+        tables.append(open_origin(main.spark, Request(setting, join.source, tuple(roles[k + 1]))))
+        if not (shown := tables[-1].sample()):
+            scan(tables[-1].plan, Parser(tables[-1].request, TextSieve(()))).cached.unpersist()
+            raise InputError(f"{tables[-1].request.describe()} holds no data rows.")
+        taken = set(map(plain_name, owners))
+        for name, cells in shown.items():
+            label = f"{join.stem}.{name}" if plain_name(name) in taken else name
+            sample.setdefault(label, cells)
+            for alias in label, f"{join.stem}.{name}":
+                if plain_name(alias) not in taken:
+                    owners[alias] = (k + 1, name)
+    request = with_choices(request, sample)
+    assign(request.roles)
+    return request, [
+        replace(table, request=replace(table.request, roles=tuple(own)))
+        for table, own in zip(tables, roles, strict=True)
+    ]
+
+
+def _vital(role: Role) -> bool:
+    """Tell whether a row that lacks the role can't be used, or can't be told to be wanted."""
+    return role.kind in ("id", "time", "flag", "tags") or role.name.startswith(("only:", "skip:"))
+
+
+def _column(role: str) -> Column:
+    return F.col(TextSieve.label(role))
+
+
+def _filled(rows: DataFrame, roles: Sequence[Role]) -> DataFrame:
+    """Give a blank the one value of its group: in its own file, or else in all."""
+    group = _column(_GROUP)
+    names = [r.name for r in roles if r.kind not in ("number", "vector") and r.name != "product"]
+    # Rows without a group are spread out, or they would all meet in one task.
+    rows = rows.withColumn("_alone", F.when(group.isNull(), F.col("_row")))
+    rows = rows.repartition(group, "_alone")
+    near, far = Window.partitionBy(group, "_alone", "_path"), Window.partitionBy(group, "_alone")
+    values, filled, torn = {}, F.lit(False), F.lit(False)
+    for name in (name for name in names if name != _GROUP):
+        cell = _column(name)
+        low, high = (F.coalesce(f(cell).over(near), f(cell).over(far)) for f in (F.min, F.max))
+        blank = cell.isNull() & group.isNotNull() & low.isNotNull()
+        values[TextSieve.label(name)] = F.when(blank & (low == high), low).otherwise(cell)
+        if not name.startswith("watch:"):
+            filled, torn = filled | (blank & (low == high)), torn | (blank & (low != high))
+    return rows.withColumns(values | {"_filled": filled, "_torn": torn}).drop("_alone")
+
+
+def _joined(rows: DataFrame, lookup: DataFrame, k: int) -> DataFrame:
+    """Add the look-up's columns, and in ``_matches<k>`` how many of its rows have the key."""
+    roles = [TextSieve.role(label) for label in lookup.columns]
+    keys = [role for role in roles if role.endswith(":right") and role.startswith("key:")]
+    values = (F.min(_column(r)).alias(TextSieve.label(r)) for r in roles if r not in keys)
+    lookup = lookup.groupBy(*map(_column, keys)).agg(F.count("*").alias(f"_matches{k}"), *values)
+    same = [_column(key.removesuffix(":right")) == _column(key) for key in keys]
+    return rows.join(lookup, same, "left").drop(*map(TextSieve.label, keys))
+
+
+def _by_path(
+    known: dict[str, tuple[dict[str, str], bool]], batches: Iterable[pa.RecordBatch]
+) -> Parts:
+    """Present rows that are sorted by path as the files that they came from."""
+
+    def runs() -> Iterator[tuple[str, pa.RecordBatch]]:
+        for batch in batches:
+            encoded, start = pc.run_end_encode(batch["_path"]), 0
+            for path, end in zip(
+                encoded.values.to_pylist(), encoded.run_ends.to_pylist(), strict=True
+            ):
+                yield path, batch[start:end]
+                start = end
+
+    def read(parts: Iterable[tuple[str, pa.RecordBatch]], reading: Reading) -> Iterator[Cells]:
+        tally = reading.tally
+        tally.columns, tally.evidence.point_presumed = known[tally.path]
+        for _, part in parts:
+            reading.header = part.schema.names
+            yield {TextSieve.role(label): part[label] for label in reading.header}
+
+    for path, parts in itertools.groupby(runs(), lambda run: run[0]):
+        yield path, partial(read, parts)
+
+
+def _count_related(vital: Sequence[bool], batch: Batch) -> None:
+    """Count what filling and joining did, and refuse a key that a look-up has twice."""
+    for label, reason in ("_filled", "filled"), ("_torn", "not_filled"):
+        if label in batch.cells:
+            batch.tally.adjusted[reason] += batch.cells[label].true_count
+    lacking = ~batch.kept
+    for k, join in enumerate(batch.request.source.join):
+        matches, key = batch.cells[f"_matches{k}"], f"key:{k}:0"
+        if (several := as_mask(pc.greater(matches, 1))).any():
+            raise InputError(
+                f"{batch.show(key, several)} matches {matches[int(several.argmax())]} rows of "
+                f"{Request('', join.source).describe()}, so "
+                f"{batch.request.setting('join')} would multiply rows. Join on columns that name "
+                "one row there, or remove the repeats."
+            )
+        lacking |= as_mask(matches.is_null())
+        if vital[k]:
+            batch.set_aside("no_match", as_mask(matches.is_null()), key)
+    batch.tally.adjusted["no_match"] += int((lacking & batch.kept).sum())

@@ -1,0 +1,104 @@
+"""Which days a run uses."""
+
+import datetime
+import itertools
+import statistics
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fairalloc.inputs.tally import UNDATED, Tally
+from fairalloc.inputs.values.times import DAY, date_of, day_number
+
+_SHORTEST_SILENCE = 14
+_RECENT_DAYS = 60
+# Fewer unreadable rows say nothing about a day.
+_FEWEST_BROKEN = 3
+
+
+def today() -> int:
+    """Return the latest date on any clock in the world."""
+    return day_number((datetime.datetime.now(datetime.UTC) + datetime.timedelta(hours=14)).date())
+
+
+@dataclass(frozen=True)
+class Window:
+    """The days from `start` up to but excluding `end`. If `open`, no date was asked for."""
+
+    start: int
+    end: int
+    open: bool
+
+    @classmethod
+    def of(
+        cls, days: Mapping[int, int], history_days: int | None, before: datetime.date | None
+    ) -> "Window":
+        """End `before` a date, or else after the last regular one of the `days` with purchases."""
+        end = last_regular_day(days) + 1 if before is None else day_number(before)
+        return cls(end - history_days if history_days else min(0, end), end, before is None)
+
+    def purchases(self, rows: DataFrame, tally: Tally) -> DataFrame:
+        """Keep the rows inside, and count the purchases outside. If `open`, keep late returns."""
+        self._count(tally, "stray_date")
+        inside = F.col("time") < self.end * DAY
+        rows = rows.where(F.col("time") >= self.start * DAY)
+        return rows.where(inside | (F.col("units") < 0) if self.open else inside)
+
+    def clicks(self, rows: DataFrame, tally: Tally) -> DataFrame:
+        """Do the same for clicks. If `open`, those since the last purchase move back to its day."""
+        self._count(tally, "after_last_purchase")
+        tally.adjusted["after_last_purchase"] = tally.set_aside.pop("after_last_purchase", 0)
+        end = today() + 1 if self.open else self.end
+        rows = rows.where(F.col("time").between(self.start * DAY, end * DAY - 1))
+        return rows.withColumn("time", F.least("time", F.lit(self.end * DAY - 1)))
+
+    def _count(self, tally: Tally, late: str) -> None:
+        now = today()
+        for day, count in tally.days.items():
+            if day < self.start:
+                tally.set_aside["before_window"] += count
+            elif day >= self.end:
+                reason = "future_date" if day > now else late
+                tally.set_aside[reason if self.open else "on_or_after_date"] += count
+
+    def warn_of_strays(self, tally: Tally) -> None:
+        """Say so if late purchases were not allowed to set the run's date."""
+        if count := tally.set_aside["stray_date"] + tally.set_aside["future_date"]:
+            tally.warnings.append(
+                f"purchases: set aside {count:,} dated in the future or long after the rest, up to "
+                f"{date_of(max(tally.days))}. The run is for {date_of(self.end)}. If those dates "
+                "are right, give --date."
+            )
+
+    def broken_days(self, tally: Tally, last_day: int) -> dict[str, float]:
+        """Return the share of unreadable rows on each of a log's last days that has some."""
+        end = today() + 1 if self.open else self.end
+        return {
+            "in files without a readable date" if day == UNDATED else f"from {date_of(day)} on": (
+                count / tally.dated[day]
+            )
+            for day, count in sorted(tally.broken.items())
+            if count >= _FEWEST_BROKEN and (day == UNDATED or last_day <= day < end)
+        }
+
+
+def last_regular_day(days: Mapping[int, int]) -> int:
+    """Return the last day with purchases, but for future ones and a few long after the rest.
+
+    A few is at most ten and a tenth of the rest, or else a tenth of a usual day. Long is over two
+    weeks, and over twice the longest recent silence.
+    """
+    now = today()
+    past = sorted(day for day in days if day <= now)
+    last, late, rest = (past or [now])[-1], 0, sum(days[day] for day in past)
+    for at in range(len(past) - 1, 0, -1):
+        late, rest = late + days[past[at]], rest - days[past[at]]
+        recent = past[max(at - _RECENT_DAYS, 0) : at]
+        if late > max(min(10, rest / 10), statistics.median(days[day] for day in recent) / 10):
+            break
+        silences = [2 * (b - a) for a, b in itertools.pairwise(recent) if b - a < 366]
+        if past[at] - recent[-1] > max([_SHORTEST_SILENCE, *silences]):
+            last = recent[-1]
+    return last
