@@ -54,7 +54,7 @@ def _differences(
             for name in ("reseller_id", "product_id")
         )
         pairs, ranks = owner << 32 | product, both["rank"].to_numpy()
-        _, then, now = np.intersect1d(*np.split(pairs, [len(past)]), True, return_indices=True)
+        _, then, now = np.intersect1d(pairs[: len(past)], pairs[len(past) :], True, True)
         now += len(past)
         gone, differs = np.arange(len(both)) < len(past), np.ones(len(both), bool)
         differs[then], differs[now] = False, ordered & (ranks[then] != ranks[now])
