@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.analysis.streams import pieces, side_by_side
-from fairalloc.runs.run import Run, score
+from fairalloc.runs.run import Run, score, units_of
 
 _BLOCK_CELLS = 2_000_000
 
@@ -59,12 +59,13 @@ def scores(
     for piece in pieces(run, "model/resellers", None, resellers):
         for start in range(0, len(piece), step):
             rows = piece.slice(start, step)
-            expertise = score(run, rows)
-            order = -expertise if by == "expertise" else -(expertise * revenue)
+            expertise, units = score(run, rows), units_of(run, rows)
+            order = -expertise if by == "expertise" else -(expertise * units * revenue)
             best = np.sort(np.argpartition(order, count - 1, axis=1)[:, :count], axis=1)
             ranked = np.argsort(np.take_along_axis(order, best, 1), axis=1, kind="stable")
             owners, chosen = np.arange(len(rows)).repeat(count), np.take_along_axis(best, ranked, 1)
             values = expertise[owners, chosen.ravel()].astype(np.float64)
+            amounts = units[owners, chosen.ravel()].astype(np.float64)
             yield pa.table(
                 {
                     "reseller_id": rows["reseller_id"].take(owners),
@@ -72,6 +73,7 @@ def scores(
                     "name": products["name"].take(chosen.ravel()),
                     "rank": np.tile(np.arange(1, count + 1), len(rows)),
                     "expertise": values,
-                    "utility": values * revenue[chosen.ravel()],
+                    "utility": values * amounts * revenue[chosen.ravel()],
                 }
+                | ({"units": amounts} if run.has_units else {})
             )

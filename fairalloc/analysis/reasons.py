@@ -59,6 +59,7 @@ def judge(
     rules, products = StoredRules(run), run.products.set_index("product_id")
     products = products.assign(
         expertise=run.expertise([name]).iloc[0],
+        units=run.units([name]).iloc[0],
         utility=run.utility([name]).iloc[0],
         kind=rules.categories,
         why=_closed(run, rules, name),

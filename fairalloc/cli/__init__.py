@@ -16,6 +16,7 @@ from fairalloc.cli import (
     check,
     compare,
     demo,
+    evaluate,
     explain,
     export,
     init,
@@ -29,7 +30,7 @@ from fairalloc.cli.console import showing_log
 from fairalloc.errors import FairallocError
 from fairalloc.settings.secrets import redact
 
-_COMMANDS = (demo, init, check, run, report, explain, export, compare, sweep, solve, runs)
+_COMMANDS = (demo, init, check, run, report, explain, evaluate, export, compare, sweep, solve, runs)
 
 
 def build_parser() -> argparse.ArgumentParser:

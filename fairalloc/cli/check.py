@@ -21,6 +21,7 @@ def _check(arguments: argparse.Namespace) -> None:
     from fairalloc.analysis.writing import check_writable
     from fairalloc.engine.session import spark_session
     from fairalloc.engine.storage import local_path, open_storage
+    from fairalloc.expertise.encoder import SentenceEncoder
     from fairalloc.expertise.events import daily_counts
     from fairalloc.expertise.given import read_given
     from fairalloc.pipeline.context import Context
@@ -35,6 +36,8 @@ def _check(arguments: argparse.Namespace) -> None:
     check_algorithm(settings, settings.allocation.algorithm)
     if folder := local_path(settings.output.path):
         check_writable(str(folder / "latest.json"))
+    if settings.expertise.name_model and not settings.expertise.given:
+        SentenceEncoder(settings.expertise.name_model)
     with spark_session(settings.spark) as spark, Context(spark, settings.seed) as job:
         logs = read(job, settings, arguments.date)
         inputs, resellers, allocation = logs.inputs, logs.events, settings.allocation
@@ -42,7 +45,7 @@ def _check(arguments: argparse.Namespace) -> None:
             resellers = read_given(inputs, logs.events, settings.expertise, settings.seed).profiles
         print("\n".join(rows_set_aside(inputs.counts) + [f"Warning: {w}" for w in inputs.warnings]))
         if not settings.expertise.given:
-            daily_counts(logs.events)
+            daily_counts(logs.events, len(inputs.products))
         storage = open_storage(settings.output.path, spark)
         previous, base = current_manifest(storage), base_of(storage, inputs.date)
         totals = {"resellers": resellers.count(), "products": len(inputs.products)}

@@ -40,7 +40,7 @@ def _explain(arguments: argparse.Namespace) -> None:
         paragraphs = _reseller(explain_reseller(run, arguments.reseller), run.manifest)
     else:
         product = known_id(run, "product", arguments.product, set(run.products["product_id"]))
-        paragraphs = _pair(explain_reseller(run, arguments.reseller), product)
+        paragraphs = _pair(explain_reseller(run, arguments.reseller), run.manifest, product)
     print("\n\n".join([f"Run {run.manifest['run_id']}", *paragraphs]))
 
 
@@ -49,14 +49,19 @@ def _table(frame: "pd.DataFrame", *columns: str) -> str:
     return text_table({name.removesuffix("_id"): shown[name].tolist() for name in columns})
 
 
-def _pair(story: "ResellerStory", product: str) -> Iterator[str]:
+def _figures(manifest: dict[str, Any]) -> tuple[str, ...]:
+    learned = manifest["model"].get("units") == "learned"
+    return ("expertise", "units", "utility") if learned else ("expertise", "utility")
+
+
+def _pair(story: "ResellerStory", manifest: dict[str, Any], product: str) -> Iterator[str]:
     listed = product in set(story.entries["product_id"])
     frame = story.entries if listed else story.others
     yield (
         f"Product {printable(product)} is {'on' if listed else 'not on'} the list of reseller "
         f"{printable(story.reseller_id)}."
     )
-    columns = "rank", "product_id", "name", "expertise", "utility", "since", "why"
+    columns = "rank", "product_id", "name", *_figures(manifest), "since", "why"
     yield _table(frame[frame["product_id"] == product], *(c for c in columns if c in frame))
 
 
@@ -77,7 +82,7 @@ def _reseller(story: "ResellerStory", manifest: dict[str, Any]) -> Iterator[str]
         )
     if len(story.entries) < (least := manifest["bounds"]["min_products"]):
         yield f"Its list is short of {least:,}, as the rules allow it nothing more."
-    base, columns = manifest.get("base"), ("product_id", "name", "expertise", "utility")
+    base, columns = manifest.get("base"), ("product_id", "name", *_figures(manifest))
     if not story.entries.empty:
         yield _table(story.entries, "rank", *columns, *["since"] * bool(base), "why")
     if story.left_out.empty:
@@ -88,8 +93,9 @@ def _reseller(story: "ResellerStory", manifest: dict[str, Any]) -> Iterator[str]
         yield f"Kept off by the rules:\n{_table(story.ruled_out, *columns, 'why')}"
     if base:
         yield _changes(story, manifest["date"], base["run_id"])
+    worth = "the expected units times " * ("units" in columns) + "the product's revenue"
     yield (
-        "Expertise is the chance of a sale, and utility is that times the product's revenue.\n"
+        f"Expertise is the chance of a sale, and utility is that times {worth}.\n"
         "Favourites are what the reseller would list if no product had a floor or a ceiling."
     )
 
@@ -143,9 +149,10 @@ def _product(story: "ProductStory", manifest: dict[str, Any], top: int) -> Itera
     product, lists = story.product, len(story.holders)
     labels = [printable(text) for text in product[["name", "category"]].dropna()]
     ceiling = number(product["max_resellers"])
+    each = "unit" if "units" in _figures(manifest) else "sale"
     yield (
         f"Product {printable(str(product.name))}{' (' + ', '.join(labels) + ')' if labels else ''} "
-        f"earns {number(product['revenue'])} a sale.\n"
+        f"earns {number(product['revenue'])} a {each}.\n"
         f"It is on {counted(lists, 'list')}, with a floor of {product['min_resellers']:,} and "
         f"{'a ceiling of ' + ceiling if ceiling else 'no ceiling'}.\n"
         f"Its expected revenue is {number(product['utility'])}, place {story.place:,} among the "
@@ -169,5 +176,5 @@ def _product(story: "ProductStory", manifest: dict[str, Any], top: int) -> Itera
         yield f"Clusters that list it most:\n{clusters}"
         best = story.holders.slice(0, top).to_pandas()
         best["favourite"] = best["favourite"].map({True: "yes", False: "no"})
-        columns = "reseller_id", "cluster_id", "rank", "expertise", "utility", "favourite"
+        columns = "reseller_id", "cluster_id", "rank", *_figures(manifest), "favourite"
         yield f"Resellers who earn most from it:\n{_table(best, *columns)}"

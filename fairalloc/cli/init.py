@@ -39,7 +39,7 @@ exclude_products = {excluded}
 
 {others}
 
-[allocation]
+{units}[allocation]
 # The length of each reseller's list.
 min_products = {length}
 max_products = {length}
@@ -64,6 +64,12 @@ _NO_CATALOG = """\
 # [catalog]
 # path = "catalog.csv"
 # columns = { product = "sku", revenue = "margin" }"""
+_UNITS = """\
+[expertise]
+# Forecast how many units a sale moves. With "one", every sale counts as a single unit.
+units = "learned"
+
+"""
 
 
 def register(commands: Commands) -> None:
@@ -154,5 +160,6 @@ def _config(guess: "Guess") -> str:
         suspects=_comment(suspects),
         excluded=_toml(guess.suspects),
         columns="\n".join(columns),
+        units=_UNITS if "quantity" in guess.columns else "",
         length=min(_LIST_LENGTH, max(guess.products // 2, 1)) if guess.products else _LIST_LENGTH,
     )

@@ -21,7 +21,7 @@ def backtest(
     Only resellers and products known before count. Precision is the mean over the resellers who
     bought any. Returns None if none did.
     """
-    history, sold = then.resellers.history, then.trends.sold
+    history, sold = then.resellers.history, then.trends.forecast
     model, profiles = (
         blend.product_model(then.features),
         blend.profiles(then.features, then.resellers),

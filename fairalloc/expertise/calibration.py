@@ -31,8 +31,8 @@ def calibrate(
     """
     known = then.resellers.history.sizes > 0
     rows, products = events.bought(then.day, now.day)
-    bought = (rows << 32 | products)[known[rows] & then.trends.sold[products]]
-    if not MIN_PURCHASES <= len(bought) < known.sum() * then.trends.sold.sum():
+    bought = (rows << 32 | products)[known[rows] & then.trends.forecast[products]]
+    if not MIN_PURCHASES <= len(bought) < known.sum() * then.trends.forecast.sum():
         return None
     return _levelled(_regress(then, bought, rng), daily, then, now, bought, rng)
 
@@ -43,7 +43,7 @@ def _regress(then: Snapshot, bought: np.ndarray, rng: np.random.Generator) -> Bl
     Pairs that were `bought`, pairs with a history, and all others are sampled apart and weighted
     back up.
     """
-    history, sold = then.resellers.history, then.trends.sold
+    history, sold = then.resellers.history, then.trends.forecast
     known = history.sizes > 0
     familiar = (history.rows << 32 | history.products)[sold[history.products]]
     strata = [
@@ -91,8 +91,10 @@ def _levelled(
     since = min(daily.day_by_which(_STRAY_SHARE), then.day - 1) + now.day - then.day
     recent = history.last_days >= since
     seen = history.by_reseller(recent) > 0
-    sold = daily.sold_between(since, now.day, len(now.trends.sold))
+    sold = daily.sold_between(since, now.day, len(now.trends.sold)) & now.trends.forecast
     growth = seen.sum() / np.count_nonzero(earlier.sizes)
+    if not sold.any():
+        return blend
     pairs = history.rows << 32 | history.products
     alike = seen[history.rows] & sold[history.products]
 

@@ -1,6 +1,9 @@
 """From the inputs to one row of events for each reseller, on Spark."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -11,18 +14,27 @@ from fairalloc.expertise.history import DAY_OFFSET, DAY_SHIFT, PRODUCT_SHIFT, Ev
 from fairalloc.expertise.trends import DailyCounts
 from fairalloc.inputs.read import Inputs
 
+_PARTS, _MAX_UNITS = 10_000, 1e9
 
-def product_numbers(inputs: Inputs) -> DataFrame:
+
+def known_products(inputs: Inputs) -> pd.DataFrame:
+    """Return the products that can be listed, and after them those that were only bought."""
+    columns = ["product_id", "name", "category"]
+    return pd.concat([inputs.products[columns], inputs.delisted[columns]], ignore_index=True)
+
+
+def product_numbers(inputs: Inputs, products: pd.DataFrame | None = None) -> DataFrame:
     """Return each ``product_id`` with its row number, ``product``, ready to be joined."""
-    ids = pa.array(inputs.products["product_id"], pa.string())
+    ids = pa.array((inputs.products if products is None else products)["product_id"], pa.string())
     table = pa.table({"product_id": ids, "product": np.arange(len(ids))})
     return F.broadcast(inputs.purchases.sparkSession.createDataFrame(table))
 
 
-def reseller_events(inputs: Inputs, seed: int) -> DataFrame:
+def reseller_events(inputs: Inputs, seed: int, with_units: bool = False) -> DataFrame:
     """Return ``reseller_id``, ``key`` and sorted ``events`` for all who bought, clicked or joined.
 
-    Events of products that can't be listed are left out, but their resellers are not.
+    Products are numbered as in `known_products`. Clicks on any others are left out, but their
+    resellers are not. `with_units` adds ``amounts``, the units of each event.
     """
     logs = inputs.purchases.withColumn("click", F.lit(0))
     if inputs.clicks is not None:
@@ -32,36 +44,53 @@ def reseller_events(inputs: Inputs, seed: int) -> DataFrame:
         + F.shiftleft(F.col("day") + DAY_OFFSET, DAY_SHIFT)
         + F.col("click")
     )
-    coded = logs.join(product_numbers(inputs), "product_id", "left").select(
-        "reseller_id", code.alias("code")
+    coded = logs.join(product_numbers(inputs, known_products(inputs)), "product_id", "left").select(
+        "reseller_id", code.alias("code"), "units"
     )
     if "resellers" in inputs.tables:
         coded = coded.unionByName(inputs.tables["resellers"], allowMissingColumns=True)
+    coded, key = coded.repartition("reseller_id"), reseller_key(seed)
+    if not with_units:
+        events = F.sort_array(F.collect_set("code")).alias("events")
+        return coded.groupBy("reseller_id").agg(events).select("reseller_id", key, "events")
+    # Sums of whole numbers don't depend on their order.
+    parts = F.round(F.least(F.coalesce("units", F.lit(0)), F.lit(_MAX_UNITS)) * _PARTS).cast("long")
+    amount = (F.sum(parts) / _PARTS).cast("float").alias("amount")
+    event = F.when(F.col("code").isNotNull(), F.struct("code", "amount"))
     return (
-        coded.repartition("reseller_id")
+        coded.groupBy("reseller_id", "code")
+        .agg(amount)
         .groupBy("reseller_id")
-        .agg(F.sort_array(F.collect_set("code")).alias("events"))
-        .select("reseller_id", reseller_key(seed), "events")
+        .agg(F.sort_array(F.collect_list(event)).alias("all"))
+        .select(
+            "reseller_id",
+            key,
+            F.col("all.code").alias("events"),
+            F.col("all.amount").alias("amounts"),
+        )
     )
 
 
 def read_events(table: pa.Table | pa.RecordBatch) -> Events:
     """Turn rows of `reseller_events` into arrays."""
-    return Events.decode(table["key"].to_numpy(), *flatten(table["events"]))
+    events = Events.decode(table["key"].to_numpy(), *flatten(table["events"]))
+    if "amounts" not in table.column_names:
+        return events
+    return replace(events, units=flatten(table["amounts"])[1].astype(np.float64))
 
 
-def daily_counts(resellers: DataFrame) -> DailyCounts:
+def daily_counts(resellers: DataFrame, listable: int) -> DailyCounts:
     """Count the resellers behind each product's events on each day.
 
     Raises
     ------
     InputError
-        If there is no purchase to learn from.
+        If there is no purchase of the first `listable` products.
     """
     counts = resellers.select(F.explode("events").alias("code")).groupBy("code").count()
     table = counts.toArrow().sort_by("code")
     one = Events.decode(np.zeros(1), np.array([len(table)]), table["code"].to_numpy())
-    if one.clicks.all():
+    if one.clicks[one.products < listable].all():
         raise InputError(
             "No purchase is of a product that can be listed. Check that the purchases and the "
             "catalogue use the same product ids, and that those products are available."

@@ -23,6 +23,7 @@ from fairalloc.expertise.blend import (
 from fairalloc.expertise.calibration import calibrate
 from fairalloc.expertise.history import Events, History, history_before
 from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.names import Encoder, Namesakes, find_namesakes
 from fairalloc.expertise.trends import DailyCounts, trends_before
 from fairalloc.inputs.values.times import date_of
 from fairalloc.settings.expertise import Expertise
@@ -33,21 +34,30 @@ Factorise = Callable[[History, np.ndarray | None], Factorisation]
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """All that is needed to profile any reseller from its events."""
+    """All that is needed to profile any reseller, for the first `listable` products."""
 
     day: int
+    listable: int
     features: Features
     blend: Blend
+    namesakes: Namesakes | None
 
     def model(self) -> ProductModel:
         """Return the products' side."""
-        return self.blend.product_model(self.features)
+        return ProductModel(self.blend.product_model(self.features).factors[: self.listable])
 
     def profiles(self, events: Events) -> Profiles:
         """Return the side of the resellers behind `events`."""
         events = replace(events, days=np.minimum(events.days, self.day - 1))  # later clicks count
         resellers = self.features.of_resellers(history_before(events, self.day))
-        return self.blend.profiles(self.features, resellers)
+        profiles = self.blend.profiles(self.features, resellers)
+        if self.namesakes is not None:
+            profiles = self.namesakes.boosted(profiles, resellers.history)
+        kept = profiles.history < self.listable
+        starts = np.append(0, np.cumsum(kept))[profiles.starts]
+        return Profiles(
+            profiles.factors, starts, profiles.history[kept], profiles.adjustments[kept]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +74,17 @@ def fit_forecast(
     events: Events,
     daily: DailyCounts,
     products: pd.DataFrame,
+    listable: int,
     factorise: Factorise,
+    encode: Encoder,
     settings: Expertise,
     list_length: int,
     seed: int,
 ) -> Fitted:
-    """Fit on the sampled resellers' `events`, and on everyone's `daily` counts."""
+    """Fit on the sampled resellers' `events`, and on everyone's `daily` counts.
+
+    `products` has a ``name`` and a ``category``. Those after the first `listable` only teach.
+    """
     bought_on, horizon = daily.days[~daily.clicks], settings.horizon_days
     # Days after the log's end hold no purchases to learn from, whatever --date says.
     start, end = int(bought_on.min()), int(bought_on.max()) + 1
@@ -82,7 +97,10 @@ def fit_forecast(
     snapshots: dict[int, Snapshot] = {}
     factors = None
     for day in sorted({*days, *(day - window(day) for day in days)}):
-        history, trends = history_before(events, day), trends_before(daily, len(products), day)
+        history, trends = (
+            history_before(events, day),
+            trends_before(daily, len(products), listable, day),
+        )
         factorisation = factorise(history, factors)
         factors = factorisation.products
         features = product_features(factorisation, trends, categories, settings.model == "als")
@@ -115,4 +133,10 @@ def fit_forecast(
             f"{horizon} days to fit a forecast of them."
         )
     used = blend or rough_blend(now.features, now.resellers.history)
-    return Fitted(Forecast(end, now.features, used), blend is not None, tested, warnings)
+    features, fitted = now.features, now.features.factorisation.products.any(axis=1)
+    new = ~fitted & ~now.trends.sold & (np.arange(len(products)) < listable)
+    namesakes = find_namesakes(products, new, now.trends.popularity * fitted, encode)
+    if namesakes is not None:
+        features = replace(features, factors=namesakes.factors(features.factors))
+    forecast = Forecast(end, listable, features, used, namesakes)
+    return Fitted(forecast, blend is not None, tested, warnings)

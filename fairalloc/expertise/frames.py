@@ -9,12 +9,15 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.model import ProductModel, Profiles, ResellerUnits
 
 PROFILE_SCHEMA = (
     "reseller_id string, key long, factors array<float>, history array<int>, "
     "adjustments array<float>"
 )
+#: What a profile gains if units are learned.
+UNITS_SCHEMA = "units float, bought array<int>, unit_factors array<float>"
+MODEL_COLUMNS = ("factors", "history", "adjustments", "units", "bought", "unit_factors")
 _KEYS = 2**62
 
 
@@ -59,23 +62,32 @@ def as_lists(matrix: np.ndarray) -> pa.ListArray:
 
 def read_profiles(table: pa.Table | pa.RecordBatch) -> Profiles:
     """Turn rows of `PROFILE_SCHEMA`, at least one, into arrays."""
-    sizes, history = flatten(table["history"])
-    return Profiles(
-        flatten(table["factors"])[1].reshape(len(table), -1),
-        np.concatenate([[0], np.cumsum(sizes)]),
-        history.astype(np.int32),
-        flatten(table["adjustments"])[1].astype(np.float32),
-    )
+
+    def sparse(products: str, values: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sizes, numbers = flatten(table[products])
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        return starts, numbers.astype(np.int32), flatten(table[values])[1].astype(np.float32)
+
+    factors, units = flatten(table["factors"])[1].reshape(len(table), -1), None
+    if "units" in table.column_names:
+        own = np.array(table["units"], np.float32)
+        units = ResellerUnits(own, *sparse("bought", "unit_factors"))
+    return Profiles(factors, *sparse("history", "adjustments"), units)
 
 
-def write_profiles(resellers: pa.RecordBatch, profiles: Profiles) -> pa.RecordBatch:
-    """Return rows of `PROFILE_SCHEMA` with the ids and keys of `resellers`."""
-    return pa.record_batch(
-        {
-            "reseller_id": resellers["reseller_id"],
-            "key": resellers["key"],
-            "factors": as_lists(profiles.factors),
-            "history": pa.ListArray.from_arrays(profiles.starts, profiles.history),
-            "adjustments": pa.ListArray.from_arrays(profiles.starts, profiles.adjustments),
-        }
-    )
+def profile_columns(profiles: Profiles) -> dict[str, pa.Array]:
+    """Return the columns of `PROFILE_SCHEMA` after the id and the key."""
+    return {
+        "factors": as_lists(profiles.factors),
+        "history": pa.ListArray.from_arrays(profiles.starts, profiles.history),
+        "adjustments": pa.ListArray.from_arrays(profiles.starts, profiles.adjustments),
+    }
+
+
+def units_columns(units: ResellerUnits) -> dict[str, pa.Array]:
+    """Return the columns of `UNITS_SCHEMA`."""
+    return {
+        "units": pa.array(units.own),
+        "bought": pa.ListArray.from_arrays(units.starts, units.products),
+        "unit_factors": pa.ListArray.from_arrays(units.starts, units.factors),
+    }

@@ -22,7 +22,8 @@ _LONG_AGO = 365
 class Events:
     """The distinct days on which resellers bought or clicked products, sorted.
 
-    `keys` has one stable hash for each reseller; the other arrays have one entry an event.
+    `keys` has one stable hash for each reseller; the other arrays have one entry an event. A click
+    has 0 `units`, which are there only if they are learned.
     """
 
     keys: np.ndarray
@@ -30,6 +31,7 @@ class Events:
     products: np.ndarray
     days: np.ndarray
     clicks: np.ndarray
+    units: np.ndarray | None = None
 
     @classmethod
     def decode(cls, keys: np.ndarray, lengths: np.ndarray, codes: np.ndarray) -> "Events":
@@ -37,6 +39,11 @@ class Events:
         days = ((codes & (2**PRODUCT_SHIFT - 1)) >> DAY_SHIFT) - DAY_OFFSET
         rows = np.repeat(np.arange(len(keys)), lengths)
         return cls(keys, rows, codes >> PRODUCT_SHIFT, days, (codes & 1).astype(bool))
+
+    def where(self, kept: np.ndarray) -> "Events":
+        """Return the events that the mask marks."""
+        columns = self.rows[kept], self.products[kept], self.days[kept], self.clicks[kept]
+        return Events(self.keys, *columns, None if self.units is None else self.units[kept])
 
     def bought(self, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct pairs bought from day `start` until before `end`."""

@@ -1,6 +1,7 @@
-"""Learn expertise from the logs: fit on a sample at the driver, and profile every reseller."""
+"""Learn from the logs: fit on a sample at the driver, and profile every reseller."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,11 +10,21 @@ from pyspark.sql import functions as F
 
 from fairalloc.expertise.als import fit_als
 from fairalloc.expertise.blend import Factorisation
-from fairalloc.expertise.events import daily_counts, read_events
+from fairalloc.expertise.encoder import SentenceEncoder
+from fairalloc.expertise.events import daily_counts, known_products, read_events
 from fairalloc.expertise.forecast import Forecast, fit_forecast
-from fairalloc.expertise.frames import PROFILE_SCHEMA, Learned, collect_sample, write_profiles
-from fairalloc.expertise.history import History
+from fairalloc.expertise.frames import (
+    PROFILE_SCHEMA,
+    UNITS_SCHEMA,
+    Learned,
+    collect_sample,
+    profile_columns,
+    units_columns,
+)
+from fairalloc.expertise.history import Events, History
 from fairalloc.expertise.logistic import fit_logistic
+from fairalloc.expertise.names import by_words
+from fairalloc.expertise.units import UnitsModel, fit_units
 from fairalloc.inputs.read import Inputs
 from fairalloc.settings.expertise import Expertise
 
@@ -24,27 +35,67 @@ def learn_expertise(
     inputs: Inputs, resellers: DataFrame, settings: Expertise, list_length: int, seed: int
 ) -> Learned:
     """Fit on a bounded sample of `resellers` (from `reseller_events`), and apply to all."""
-    count, total = resellers.agg(F.count("*"), F.sum(F.size("events"))).collect()[0]
-    daily, products = daily_counts(resellers), inputs.products
-    share = settings.sample_resellers * min(1 / count, _EVENTS_PER_SAMPLED_RESELLER / total)
-    events = read_events(collect_sample(resellers, share))
+    encode = SentenceEncoder(settings.name_model) if settings.name_model else by_words
+    products, listable = known_products(inputs), len(inputs.products)
+    daily = daily_counts(resellers, listable)
+    count, events = _sample(resellers, settings)
 
     def factorise(history: History, start: np.ndarray | None) -> Factorisation:
         if settings.model == "als":
             return fit_als(history, len(products), settings, seed, start)
         return fit_logistic(resellers.sparkSession, history, len(products), settings, seed)
 
-    fitted = fit_forecast(events, daily, products, factorise, settings, list_length, seed)
+    fitted = fit_forecast(
+        events, daily, products, listable, factorise, encode, settings, list_length, seed
+    )
+    model, units = fitted.forecast.model(), None
+    if settings.units == "learned":
+        units = _fit_units(inputs, events, settings)
+        model = replace(model, units=units.products())
     description = {"kind": settings.model, "link": "sigmoid", "calibrated": fitted.calibrated}
-    model, profiles = fitted.forecast.model(), _profiles(resellers, fitted.forecast)
+    profiles = _profiles(resellers, fitted.forecast, units)
     return Learned(model, profiles, count, description, fitted.backtest, fitted.warnings)
 
 
-def _profiles(resellers: DataFrame, forecast: Forecast) -> DataFrame:
-    shared = resellers.sparkSession.sparkContext.broadcast(forecast)
+def with_units(
+    given: Learned, inputs: Inputs, resellers: DataFrame, settings: Expertise
+) -> Learned:
+    """Add learned units to the user's own scores, whose resellers need not be in the log."""
+    units = _fit_units(inputs, _sample(resellers, settings)[1], settings)
+    nothing = {"events": F.array().cast("array<long>"), "amounts": F.array().cast("array<float>")}
+    rows = given.profiles.join(resellers.drop("key"), "reseller_id", "left").withColumns(
+        {name: F.coalesce(name, empty) for name, empty in nothing.items()}
+    )
+    model = replace(given.model, units=units.products())
+    return replace(given, model=model, profiles=_profiles(rows, None, units))
+
+
+def _sample(resellers: DataFrame, settings: Expertise) -> tuple[int, Events]:
+    """Return the number of resellers, and the events of a sample of them."""
+    count, total = resellers.agg(F.count("*"), F.sum(F.size("events"))).collect()[0]
+    share = settings.sample_resellers * min(1 / count, _EVENTS_PER_SAMPLED_RESELLER / total)
+    return count, read_events(collect_sample(resellers, share))
+
+
+def _fit_units(inputs: Inputs, events: Events, settings: Expertise) -> UnitsModel:
+    return fit_units(events, inputs.products["revenue"].to_numpy(float), settings.horizon_days)
+
+
+def _profiles(
+    resellers: DataFrame, forecast: Forecast | None, units: UnitsModel | None
+) -> DataFrame:
+    """Replace each reseller's events with what the given models make of them."""
+    shared = resellers.sparkSession.sparkContext.broadcast((forecast, units))
 
     def profile(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            yield write_profiles(batch, shared.value.profiles(read_events(batch)))
+        forecast, units = shared.value
+        for batch in filter(len, batches):
+            events = read_events(batch)
+            kept = [name for name in batch.column_names if name not in ("events", "amounts")]
+            yield pa.record_batch(
+                {name: batch[name] for name in kept}
+                | (profile_columns(forecast.profiles(events)) if forecast else {})
+                | (units_columns(units.resellers(events)) if units else {})
+            )
 
-    return resellers.mapInArrow(profile, PROFILE_SCHEMA)
+    return resellers.mapInArrow(profile, PROFILE_SCHEMA + (f", {UNITS_SCHEMA}" if units else ""))

@@ -1,7 +1,7 @@
 """The compact expertise model: link(reseller factors · product factors + sparse adjustments)."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,30 @@ from fairalloc.allocation.jit import vector_kernel
 
 _UNROLL = 6
 _TILE = 256
+
+
+def _rows_of(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each of `rows` starts once they are taken, and the entries to take."""
+    sizes = np.diff(starts)[rows]
+    taken = np.concatenate([[0], np.cumsum(sizes)])
+    return taken, np.arange(taken[-1]) + np.repeat(starts[rows] - taken[:-1], sizes)
+
+
+class ResellerUnits(NamedTuple):
+    """What multiplies a product's units: each reseller's `own` factor, and some pairs'.
+
+    Reseller i's sorted `products` and their `factors` start at `starts[i]`.
+    """
+
+    own: np.ndarray
+    starts: np.ndarray
+    products: np.ndarray
+    factors: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "ResellerUnits":
+        """Return the factors of `rows`, in that order."""
+        starts, pairs = _rows_of(self.starts, rows)
+        return ResellerUnits(self.own[rows], starts, self.products[pairs], self.factors[pairs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,46 +43,32 @@ class Profiles:
     starts: np.ndarray
     history: np.ndarray
     adjustments: np.ndarray
+    units: ResellerUnits | None = None
 
     def take(self, rows: np.ndarray) -> "Profiles":
         """Return the profiles of `rows`, in that order."""
-        sizes = np.diff(self.starts)[rows]
-        starts = np.concatenate([[0], np.cumsum(sizes)])
-        pairs = np.arange(starts[-1]) + np.repeat(self.starts[rows] - starts[:-1], sizes)
-        return Profiles(self.factors[rows], starts, self.history[pairs], self.adjustments[pairs])
+        (starts, pairs), units = _rows_of(self.starts, rows), self.units and self.units.take(rows)
+        history, adjustments = self.history[pairs], self.adjustments[pairs]
+        return Profiles(self.factors[rows], starts, history, adjustments, units)
 
 
 @dataclass(frozen=True, eq=False)
 class ProductModel:
-    """The products' side, which every task holds whole."""
+    """The products' side, which every task holds whole. Without `units`, a sale is one unit."""
 
     factors: np.ndarray
     link: Literal["sigmoid", "clip"] = "sigmoid"
+    units: np.ndarray | None = None
 
-    def expertise(
-        self,
-        profiles: Profiles,
-        scale: np.ndarray | None = None,
-        columns: np.ndarray | None = None,
-        out: np.ndarray | None = None,
-    ) -> np.ndarray:
+    def expertise(self, profiles: Profiles, columns: np.ndarray | None = None) -> np.ndarray:
         """Return resellers × products in float32; a row doesn't depend on the rows around it.
 
-        Parameters
-        ----------
-        scale
-            A factor for each column returned; revenue turns expertise into utility.
-        columns
-            The products wanted, if not all.
-        out
-            Where to put the result.
+        `columns` are the products wanted, if not all.
         """
         columns = np.arange(len(self.factors)) if columns is None else columns
         places = np.full(len(self.factors), -1)
         places[columns] = np.arange(len(columns))
-        scale = np.ones(len(columns)) if scale is None else scale
-        if out is None:
-            out = np.empty((len(profiles.factors), len(columns)), np.float32)
+        out = np.empty((len(profiles.factors), len(columns)), np.float32)
         padding = -self.factors.shape[1] % _UNROLL
         left = np.pad(profiles.factors.astype(np.float32), ((0, len(out) % 2), (0, padding)))
         right = np.pad(self.factors[columns], ((0, -len(columns) % _TILE), (0, padding)))
@@ -70,24 +80,9 @@ class ProductModel:
             places[profiles.history],
             profiles.adjustments.astype(np.float32),
             self.link == "sigmoid",
-            scale.astype(np.float32),
             out,
         )
         return out
-
-    def pair_expertise(
-        self, profiles: Profiles, resellers: np.ndarray, products: np.ndarray
-    ) -> np.ndarray:
-        """Return the expertise of the given pairs only."""
-        scores = dot_pairs(profiles.factors, self.factors, resellers, products)
-        owners = np.repeat(np.arange(len(profiles.factors)), np.diff(profiles.starts))
-        _, here, there = np.intersect1d(
-            resellers << 32 | products, owners << 32 | profiles.history, return_indices=True
-        )
-        scores[here] += profiles.adjustments[there]
-        if self.link == "clip":
-            return scores.clip(0, 1)
-        return 1 / (1 + np.exp(-scores.clip(-60, 60)))
 
 
 def dot_pairs(
@@ -121,17 +116,21 @@ def _multiply(
 
 
 @vector_kernel
-def _sigmoid(scores: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
-    """Write sigmoid(score) × scale, with an exponential that compiles to SIMD."""
+def apply_link(row: np.ndarray, sigmoid: bool, scale: np.ndarray, factor: np.float32) -> None:
+    """Turn a row of scores into expertise × `scale` × `factor`, in place."""
     f = np.float32
-    for j in range(len(out)):
-        x = min(max(-scores[j], f(-60)), f(60))
+    if not sigmoid:
+        for j in range(len(row)):
+            row[j] = min(max(row[j], f(0)), f(1)) * scale[j] * factor
+        return
+    for j in range(len(row)):  # an exponential that compiles to SIMD
+        x = min(max(-row[j], f(-60)), f(60))
         power = np.floor(x * f(1.44269504) + f(0.5))
         r = x - power * f(0.693359375) + power * f(2.12194440e-4)
         series = f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))
         series = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * series)))
         two_to_power = np.int32((np.int32(power) + 127) << 23).view(np.float32)
-        out[j] = scale[j] / (f(1) + series * two_to_power)
+        row[j] = scale[j] * factor / (f(1) + series * two_to_power)
 
 
 @vector_kernel
@@ -142,11 +141,11 @@ def _score(
     history: np.ndarray,
     adjustments: np.ndarray,
     sigmoid: bool,
-    scale: np.ndarray,
     out: np.ndarray,
 ) -> None:
     band = 8  # rows that share one trip of the tiles through the cache
     scores = np.empty((band, len(tiles) * _TILE), np.float32)
+    ones = np.ones(scores.shape[1], np.float32)
     for first in range(0, len(out), band):
         last = min(first + band, len(out))
         for t in range(len(tiles)):
@@ -158,38 +157,6 @@ def _score(
             for k in range(starts[i], starts[i + 1]):
                 if history[k] >= 0:
                     row[history[k]] += adjustments[k]
-            if sigmoid:
-                _sigmoid(row, scale, out[i])
-            else:
-                for j in range(out.shape[1]):
-                    out[i, j] = min(max(row[j], np.float32(0)), np.float32(1)) * scale[j]
-
-
-@vector_kernel
-def apply_link(
-    scores: np.ndarray,
-    resellers: np.ndarray,
-    starts: np.ndarray,
-    history: np.ndarray,
-    adjustments: np.ndarray,
-    sigmoid: bool,
-    scale: np.ndarray,
-) -> None:
-    """Turn the factors' `scores` for `resellers` into expertise × `scale`, in place."""
-    f = np.float32
-    for at, i in enumerate(resellers):
-        row = scores[at]
-        for k in range(starts[i], starts[i + 1]):
-            row[history[k]] += adjustments[k]
-        if not sigmoid:
-            for j in range(len(row)):
-                row[j] = min(max(row[j], f(0)), f(1)) * scale[j]
-            continue
-        for j in range(len(row)):  # an exponential that compiles to SIMD
-            x = min(max(-row[j], f(-60)), f(60))
-            power = np.floor(x * f(1.44269504) + f(0.5))
-            r = x - power * f(0.693359375) + power * f(2.12194440e-4)
-            series = f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))
-            series = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * series)))
-            two_to_power = np.int32((np.int32(power) + 127) << 23).view(np.float32)
-            row[j] = scale[j] / (f(1) + series * two_to_power)
+            apply_link(row, sigmoid, ones, np.float32(1))
+            for j in range(out.shape[1]):
+                out[i, j] = row[j]

@@ -33,15 +33,19 @@ class DailyCounts:
 
 @dataclass(frozen=True, eq=False)
 class Trends:
-    """For each product: if it has sold yet, its recent popularity, and a row of features."""
+    """For each product: if it has sold yet, its recent popularity, and a row of features.
+
+    A product is `forecast` if it has sold and can still be listed.
+    """
 
     sold: np.ndarray
+    forecast: np.ndarray
     popularity: np.ndarray
     features: np.ndarray
 
 
-def trends_before(daily: DailyCounts, products: int, day: int) -> Trends:
-    """Sum up the days before `day`."""
+def trends_before(daily: DailyCounts, products: int, listable: int, day: int) -> Trends:
+    """Sum up the days before `day`. The first `listable` of the products can be listed."""
     ages = np.maximum(day - 1 - daily.days, 0)
 
     def rate(clicks: bool, half_life: float) -> np.ndarray:
@@ -56,4 +60,7 @@ def trends_before(daily: DailyCounts, products: int, day: int) -> Trends:
 
     bought = [rate(False, half_life) for half_life in _HALF_LIVES]
     features = [level(values) for values in (*bought, rate(True, _HALF_LIVES[1]))]
-    return Trends(bought[-1] > 0, bought[1], np.column_stack(features))
+    sold = bought[-1] > 0
+    return Trends(
+        sold, sold & (np.arange(products) < listable), bought[1], np.column_stack(features)
+    )

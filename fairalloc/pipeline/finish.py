@@ -25,8 +25,8 @@ from fairalloc.pipeline.task import Shard
 
 _SCHEMA = (
     "reseller_id string, cluster_id int, active boolean, utility double, top_utility double, "
-    "product_ids array<string>, expertises array<float>, utilities array<double>, "
-    "favourites array<boolean>, pins array<boolean>, since array<int>, "
+    "product_ids array<string>, expertises array<float>, units array<float>, "
+    "utilities array<double>, favourites array<boolean>, pins array<boolean>, since array<int>, "
     "cluster_tally binary, shard_tally binary"
 )
 # In each reseller's log utility: what the bound may give away to save scans.
@@ -99,6 +99,7 @@ def _finish(
     entries = {
         "product_ids": shard.stock.product_ids.take(products),
         "expertises": expertise[order],
+        "units": stream.units(resellers, products),
         "utilities": utilities.astype(np.float64),
         "favourites": favourite[order],
         "pins": shard.rules.pinned.holds(resellers, products),

@@ -1,11 +1,13 @@
 """Learn expertise from the logs, or read the user's own."""
 
+from dataclasses import replace
+
 from threadpoolctl import threadpool_limits
 
 from fairalloc.engine.checkpoints import checkpoints
 from fairalloc.expertise.frames import Learned
 from fairalloc.expertise.given import read_given
-from fairalloc.expertise.learn import learn_expertise
+from fairalloc.expertise.learn import learn_expertise, with_units
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.limits import check_without_rules
 from fairalloc.pipeline.read import Logs
@@ -23,9 +25,11 @@ def learn(job: Context, logs: Logs, settings: Settings) -> Learned:
     with job.stage("learn expertise"), threadpool_limits(1):
         if expertise.given:
             learned = read_given(logs.inputs, logs.events, expertise, job.seed)
+            if expertise.units == "learned":
+                learned = with_units(learned, logs.inputs, logs.events, expertise)
         else:
             with checkpoints(job.spark, settings.output.path):
                 learned = learn_expertise(logs.inputs, logs.events, expertise, length, job.seed)
         job.cached(learned.profiles).count()
         logs.events.unpersist()
-        return learned
+        return replace(learned, description=learned.description | {"units": expertise.units})

@@ -10,6 +10,7 @@ from fairalloc.allocation.lists import pinned_lists
 from fairalloc.allocation.repair import Stuck
 from fairalloc.allocation.turns import Turns, plan_turns
 from fairalloc.errors import InfeasibleError
+from fairalloc.expertise.frames import MODEL_COLUMNS
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.ledger import Entry, Ledger, Sheet, write_ledger
 from fairalloc.pipeline.limits import (
@@ -106,7 +107,7 @@ def make_promise(job: Context, platform: Platform, settings: AllocationSettings)
             platform.stock, settings, job.seed, platform.settings.stability.min_gain * steady
         )
         shards = split_into_shards(job, platform.frame, platform.resellers, brief)
-        census = write_ledger(shards, count, without=("factors", "history", "adjustments", "since"))
+        census = write_ledger(shards, count, without=(*MODEL_COLUMNS, "since"))
         job.cached(census.sheets)
         totals, notes = census.totals()
     refuse_pins(*(one["wrong_pins"] for one in notes.values()))

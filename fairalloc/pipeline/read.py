@@ -36,7 +36,9 @@ def read(
         job.enter_context(passing_over(output, [layout.POINTER, layout.RUNS]))
         inputs = read_inputs(job.spark, settings, date, frames)
         job.callback(inputs.release)
-        events = job.cached(reseller_events(inputs, job.seed))
+        events = job.cached(
+            reseller_events(inputs, job.seed, settings.expertise.units == "learned")
+        )
         resellers = events.count()
         if not settings.expertise.given:  # the user's own scores may add resellers
             inputs.keep_pairs_of(events)

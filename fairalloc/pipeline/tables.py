@@ -38,7 +38,7 @@ def write_tables(draft: Draft, solution: Solution, measures: Measures) -> None:
             "maxRecordsPerFile", 0
         ).parquet(draft.uri(name))
 
-    arrays = "product_ids", "expertises", "utilities", "favourites", "pins", "since"
+    arrays = "product_ids", "expertises", "units", "utilities", "favourites", "pins", "since"
     lists = by_reseller(solution.rows, "cluster_id", *arrays)
     entries = lists.select("*", F.posexplode("product_ids").alias("place", "product_id"))
     write(
@@ -53,6 +53,7 @@ def write_tables(draft: Draft, solution: Solution, measures: Measures) -> None:
             F.get("favourites", "place").alias("favourite"),
             F.get("pins", "place").alias("pinned"),
             F.date_from_unix_date(F.get("since", "place")).alias("since"),
+            F.get("units", "place").cast("double").alias("units"),
         ),
     )
     resellers = solution.rows.withColumn("products", F.size("pins"))
@@ -62,11 +63,11 @@ def write_tables(draft: Draft, solution: Solution, measures: Measures) -> None:
     write("model/resellers", by_reseller(shards.resellers, *stored))
     products, model = _products(solution.lists, measures), platform.stock.value.model
     assert model is not None
-    factors = as_lists(model.factors)
+    modelled = {"product_id": products["product_id"], "factors": as_lists(model.factors)}
+    if model.units is not None:
+        modelled["units"] = model.units
     draft.write_table("products", products)
-    draft.write_table(
-        "model/products", products.select(["product_id"]).append_column("factors", factors)
-    )
+    draft.write_table("model/products", pa.table(modelled))
     draft.write_table("metrics", pa.Table.from_pandas(measures.table, preserve_index=False))
 
 

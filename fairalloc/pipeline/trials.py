@@ -29,6 +29,7 @@ from fairalloc.pipeline.quotas import set_quotas
 from fairalloc.pipeline.read import Logs, read
 from fairalloc.pipeline.rules import rules_in_force, stock_of, with_rules
 from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.settings.expertise import Expertise
 from fairalloc.settings.load import Settings
 
 
@@ -78,7 +79,9 @@ class Bench:
                 products = F.explode("product_ids").alias("product_id")
                 listed = solution.rows.select("reseller_id", products)
                 hits = listed.join(self.bought, ["reseller_id", "product_id"], "inner")
-                row["realised_revenue"] = hits.agg(F.sum("revenue")).collect()[0][0] or 0.0
+                row["realised_revenue"] = (
+                    hits.agg(F.sum(hits.units * hits.revenue)).collect()[0][0] or 0.0
+                )
         return row | {"seconds": sum(notes["seconds"] for notes in lists.notes.values())}
 
 
@@ -88,7 +91,7 @@ def open_bench(settings: Settings, date: datetime.date | None) -> Iterator[Bench
     with spark_session(settings.spark) as spark, Context(spark, settings.seed) as job:
         logs, bought = read(job, settings, date), None
         if logs.inputs.counts["purchases"]["set_aside"].get("on_or_after_date"):
-            bought = job.cached(_bought(logs.inputs, settings.expertise.horizon_days))
+            bought = job.cached(_bought(logs.inputs, settings.expertise))
         model = learn(job, logs, settings)
         platform = cluster(job, logs, model, None, settings)
         job.cached(platform.frame)
@@ -115,11 +118,12 @@ def check_bounds(
     return promise
 
 
-def _bought(inputs: Inputs, horizon_days: int) -> DataFrame:
-    """Count a pair once, as expected revenue does."""
-    later = inputs.later.where(F.col("day") < day_number(inputs.date) + horizon_days)
+def _bought(inputs: Inputs, settings: Expertise) -> DataFrame:
+    """Count a pair's units as expected revenue does: all of them, or one."""
+    later = inputs.later.where(F.col("day") < day_number(inputs.date) + settings.horizon_days)
     revenue = pa.Table.from_pandas(inputs.products[["product_id", "revenue"]], preserve_index=False)
-    pairs = later.select("reseller_id", "product_id").distinct()
+    units = F.sum("units") if settings.units == "learned" else F.min(F.lit(1))
+    pairs = later.groupBy("reseller_id", "product_id").agg(units.alias("units"))
     return pairs.join(
         F.broadcast(later.sparkSession.createDataFrame(revenue)), "product_id", "inner"
     )

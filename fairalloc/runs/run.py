@@ -3,7 +3,7 @@
 import bisect
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -78,6 +78,28 @@ class Run:
         InputError
             If the run has no such reseller.
         """
+        return self._by_pair(score, reseller_ids)
+
+    def units(self, reseller_ids: Iterable[str]) -> pd.DataFrame:
+        """Compute the units that each pair moves if it sells, in the layout of `expertise`.
+
+        They are all 1 unless the run had ``expertise.units = "learned"``.
+        """
+        return self._by_pair(units_of, reseller_ids)
+
+    def utility(self, reseller_ids: Iterable[str]) -> pd.DataFrame:
+        """Compute `expertise` times `units` times each product's revenue, in the same layout."""
+        sales = self._by_pair(lambda *given: score(*given) * units_of(*given), reseller_ids)
+        return sales * self._revenue
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the run learned units. If not, it counts a sale as one."""
+        return self.manifest["model"].get("units") == "learned"
+
+    def _by_pair(
+        self, function: Callable[["Run", pa.Table], np.ndarray], reseller_ids: Iterable[str]
+    ) -> pd.DataFrame:
         ids = _as_ids(reseller_ids)
         rows = self.read("model/resellers", resellers=ids)
         positions = pd.Index(rows["reseller_id"].to_pylist()).get_indexer(ids)
@@ -88,14 +110,10 @@ class Run:
                 f"{more}. Its resellers table lists the ids."
             )
         return pd.DataFrame(
-            score(self, rows.take(positions)),
+            function(self, rows.take(positions)),
             index=pd.Index(ids, name="reseller_id"),
             columns=self._product_model[0],
         )
-
-    def utility(self, reseller_ids: Iterable[str]) -> pd.DataFrame:
-        """Compute `expertise` times each product's revenue, in the same layout."""
-        return self.expertise(reseller_ids) * self._revenue
 
     def read(
         self,
@@ -140,6 +158,10 @@ class Run:
         return ids, _flat(table["factors"], np.float32).reshape(len(ids), -1)
 
     @cached_property
+    def _product_units(self) -> np.ndarray:
+        return self.read("model/products", ["units"])["units"].to_numpy()
+
+    @cached_property
     def _revenue(self) -> np.ndarray:
         return self.read("products", ["revenue"])["revenue"].to_numpy()
 
@@ -175,10 +197,22 @@ def score(run: Run, rows: pa.Table) -> np.ndarray:
     product_factors = run._product_model[1]
     factors = _flat(rows["factors"], np.float32).reshape(len(rows), product_factors.shape[1])
     scores = factors @ product_factors.T
-    lengths = pc.list_value_length(rows["history"]).fill_null(0).to_numpy()
-    pairs = np.repeat(np.arange(len(rows)), lengths), _flat(rows["history"], np.intp)
-    np.add.at(scores, pairs, _flat(rows["adjustments"], np.float32))
+    np.add.at(scores, _pairs(rows["history"]), _flat(rows["adjustments"], np.float32))
     return _link(run.manifest["model"]["link"], scores)
+
+
+def units_of(run: Run, rows: pa.Table) -> np.ndarray:
+    """Return the units of some `rows` of ``model/resellers`` for all products."""
+    if not run.has_units:
+        return np.ones((len(rows), len(run._product_model[0])), np.float32)
+    units = np.outer(rows["units"].to_numpy(), run._product_units)
+    units[_pairs(rows["bought"])] *= _flat(rows["unit_factors"], np.float32)
+    return units
+
+
+def _pairs(products: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+    lengths = pc.list_value_length(products).fill_null(0).to_numpy()
+    return np.repeat(np.arange(len(products)), lengths), _flat(products, np.intp)
 
 
 def entries_of(run: Run, product: str) -> pa.Table:

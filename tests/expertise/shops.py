@@ -6,6 +6,7 @@ import pandas as pd
 from fairalloc.expertise.als import fit_als
 from fairalloc.expertise.forecast import fit_forecast
 from fairalloc.expertise.history import Events
+from fairalloc.expertise.names import by_words
 from fairalloc.expertise.trends import DailyCounts
 from fairalloc.settings.expertise import Expertise
 
@@ -24,16 +25,23 @@ def draw_log(rng, rates, demand):
     return pd.DataFrame({"row": rows, "product": products, "day": days})
 
 
-def fit(log, shape, **settings):
+def fit(log, shape, names=None, categories=None, listable=None, encode=by_words, **settings):
     """Return what was fitted, and the events."""
     settings = Expertise(factors=8, **settings)
     columns = (log[name].to_numpy() for name in ("row", "product", "day"))
     events = Events(np.arange(shape[0]), *columns, np.zeros(len(log), bool))
     counts = log.groupby(["product", "day"]).size().reset_index().to_numpy().T
     daily = DailyCounts(counts[0], counts[1], np.zeros(counts.shape[1], bool), counts[2])
-    products = pd.DataFrame({"category": [None] * shape[1]})
+    products = pd.DataFrame({"name": names, "category": categories}, range(shape[1]))
 
     def factorise(history, start):
         return fit_als(history, shape[1], settings, 0, start)
 
-    return fit_forecast(events, daily, products, factorise, settings, 15, 0), events
+    listable = listable or shape[1]
+    return fit_forecast(
+        events, daily, products, listable, factorise, encode, settings, 15, 0
+    ), events
+
+
+def expertise_of(fitted, events):
+    return fitted.forecast.model().expertise(fitted.forecast.profiles(events))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.expertise.shops import daily_rates, draw_log, fit
+from tests.expertise.shops import daily_rates, draw_log, expertise_of, fit
 
 
 def forecast_of(demand, seed=0):
@@ -10,7 +10,7 @@ def forecast_of(demand, seed=0):
     rates = daily_rates(rng)
     log = draw_log(rng, rates, demand)
     fitted, events = fit(log, rates.shape)
-    found = fitted.forecast.model().expertise(fitted.forecast.profiles(events))
+    found = expertise_of(fitted, events)
     known = log.row.unique()
     return fitted, found[known], -np.expm1(-30 * rates[known])
 
@@ -36,10 +36,7 @@ def test_a_stray_old_purchase_does_not_move_the_level():
     rates = daily_rates(rng)
     log = draw_log(rng, rates, np.ones(90))
     stray = log.assign(day=log.day.where(log.index > 0, -2000))
-    totals = [
-        fitted.forecast.model().expertise(fitted.forecast.profiles(events)).sum()
-        for fitted, events in (fit(one, rates.shape) for one in (log, stray))
-    ]
+    totals = [expertise_of(*fit(one, rates.shape)).sum() for one in (log, stray)]
     assert totals[1] == pytest.approx(totals[0], rel=0.02)
 
 

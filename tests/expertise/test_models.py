@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,8 @@ from sklearn.metrics import roc_auc_score
 
 from fairalloc.expertise import als, logistic
 from fairalloc.expertise.history import Events, history_before
-from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.model import ProductModel, Profiles, ResellerUnits
+from fairalloc.expertise.scores import Utilities
 from fairalloc.settings.expertise import Expertise
 
 
@@ -35,9 +37,21 @@ def test_scoring_equals_the_formula_in_any_batch(link, resellers, products, rank
     found = model.expertise(profiles)
     np.testing.assert_allclose(found, expected, **tolerance)
     pairs = np.nonzero(np.ones_like(extra))
-    np.testing.assert_allclose(
-        model.pair_expertise(profiles, *pairs), expected.ravel(), **tolerance
+    stream = Utilities(model, profiles, np.ones(products))
+    np.testing.assert_allclose(stream[pairs], expected.ravel(), **tolerance)
+
+    own, typical, revenue = rng.random(resellers), *rng.random((2, products))
+    factors = np.where(rng.random(extra.shape) < 0.2, 5 * rng.random(extra.shape), 1)
+    rows, columns = np.nonzero(factors != 1)
+    starts = np.searchsorted(rows, np.arange(resellers + 1))
+    units = ResellerUnits(own.astype(np.float32), starts, columns, factors[rows, columns])
+    back = np.arange(resellers)[::-1]
+    stream = Utilities(
+        replace(model, units=typical), replace(profiles, units=units).take(back), revenue
     )
+    utility = (expected * own[:, None] * typical * factors * revenue)[back]
+    np.testing.assert_allclose(stream[np.arange(resellers)], utility, **tolerance)
+    np.testing.assert_allclose(stream[pairs], utility.ravel(), **tolerance)
     some = rng.permutation(resellers)[: resellers // 2 + 1]
     assert (model.expertise(profiles.take(some)) == found[some]).all()
 

@@ -155,3 +155,15 @@ def calibration(bins: Sequence[Mapping[str, Any]]) -> Axes | None:
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     axes.legend(frameon=False, loc="upper left")
     return axes
+
+
+def forecast_and_real(kinds: Mapping[str, Mapping[str, Any]]) -> Axes:
+    """Draw the forecast revenue beside the real one, for each kind of list."""
+    axes, at = _axes("", "Revenue"), np.arange(len(kinds))
+    for shift, name, color in (-0.2, "forecast", GREY), (0.2, "real", BLUE):
+        heights = [one[f"{name}_revenue"] for one in kinds.values()]
+        axes.bar(at + shift, heights, 0.38, color=color, label=name.capitalize())
+    axes.set_xticks(at, list(kinds))
+    axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
+    axes.legend(frameon=False, loc="upper center", ncols=2)
+    return axes

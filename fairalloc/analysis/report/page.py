@@ -14,15 +14,15 @@ from fairalloc.analysis.report import charts
 from fairalloc.analysis.report.figures import compute_figures
 from fairalloc.runs.run import Run
 
-_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fairalloc", "font.size": 10.5}
-_TEMPLATES = jinja2.Environment(
+STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fairalloc", "font.size": 10.5}
+TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("fairalloc.analysis.report", ""),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters |= {
+TEMPLATES.filters |= {
     "number": words.number,
     "percent": words.percent,
     "counted": words.counted,
@@ -36,7 +36,7 @@ def render(run: Run) -> str:
     products, clusters = figures.products, figures.clusters.set_index("cluster_id")
     tried, test = manifest["clusters"]["elbow"], manifest["backtest"]
     nights = figures.nights
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         drawn = {
             "reseller_lorenz": charts.lorenz_curves(
                 "resellers", {"These lists": figures.utilities, "Top lists": figures.top_utilities}
@@ -59,9 +59,9 @@ def render(run: Run) -> str:
                 {"All": nights["changed"], "Forced": nights["forced"]}, "New entries", share=True
             ),
         }
-        images = {name: axes and _as_uri(axes) for name, axes in drawn.items()}
+        images = {name: axes and as_uri(axes) for name, axes in drawn.items()}
     platform = figures.platform
-    return _TEMPLATES.get_template("report.html").render(
+    return TEMPLATES.get_template("report.html").render(
         manifest=manifest,
         figures=figures,
         platform=platform,
@@ -74,7 +74,8 @@ def render(run: Run) -> str:
     )
 
 
-def _as_uri(axes: Axes) -> str:
+def as_uri(axes: Axes) -> str:
+    """Return a chart as the source of an image."""
     image, figure = io.BytesIO(), axes.get_figure(root=True)
     assert figure is not None
     figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})

@@ -31,9 +31,10 @@ class Sums:
         self._cluster_revenue: dict[float, float] = {}
         self._log_utility = 0.0
         self._sample: list[str] = []
+        self._has_units = "units" in run.manifest["model"]  # older runs lack the column
         listed = ["reseller_id", "product_id", "rank", "cluster_id", "expertise", "utility"]
         self.columns = {
-            "allocations": listed,
+            "allocations": listed + ["units"] * self._has_units,
             "resellers": ["reseller_id", "cluster_id", "products", "utility"],
             "model/resellers": ["reseller_id"],
         }
@@ -91,8 +92,12 @@ class Sums:
         probable = (expertise >= 0) & (expertise <= 1)
         self._flag("Entries whose expertise is not a probability", ~probable, owners)
         expected = expertise * numbers(self._products, "revenue")[product]
+        if self._has_units:
+            expected *= numbers(entries, "units")
         wrong = differ(utility, expected) | ~np.isfinite(utility) | (utility < 0)
-        self._flag("Entries whose utility is not expertise times revenue", wrong, owners)
+        self._flag(
+            "Entries whose utility is not expertise times revenue times units", wrong, owners
+        )
         moved = numbers(entries, "cluster_id") != numbers(resellers, "cluster_id")[owner]
         self._flag("Entries outside their reseller's cluster", moved, owners)
         wrong = differ(numbers(resellers, "utility"), np.bincount(owner, utility, len(ids)))
@@ -142,11 +147,15 @@ class Sums:
             self._compare(f"Cluster {cluster:.0f}'s metrics row", by_cluster[cluster], sums)
 
     def _check_model(self) -> None:
-        """Recompute a few lists' expertise, which catches a model that isn't theirs."""
-        expertise = self._run.expertise(sorted(set(self._sample)))
-        entries = self._run.read("allocations", resellers=self._sample)
+        """Recompute a few lists, which catches a model that isn't theirs."""
+        ids = sorted(set(self._sample))
+        expertise, entries = self._run.expertise(ids), self._run.read("allocations", resellers=ids)
         rows = expertise.index.get_indexer(entries["reseller_id"].to_pylist())
         columns = expertise.columns.get_indexer(entries["product_id"].to_pylist())
         found = expertise.to_numpy()[rows, columns]
         wrong = ~np.isclose(found, numbers(entries, "expertise"), rtol=1e-3, atol=1e-5)
+        if self._has_units:
+            wrong |= differ(
+                self._run.units(ids).to_numpy()[rows, columns], numbers(entries, "units")
+            )
         self._flag("Sampled entries that the model doesn't give", wrong, entries["reseller_id"])

@@ -1,0 +1,1 @@
+"""Hold a published run against the purchases made since."""

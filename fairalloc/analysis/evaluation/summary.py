@@ -1,0 +1,104 @@
+"""An evaluation in words, for the terminal and for its page."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+
+from fairalloc.analysis.evaluation.measure import Evaluation
+from fairalloc.analysis.report import charts
+from fairalloc.analysis.report.page import STYLE, TEMPLATES, as_uri
+from fairalloc.analysis.words import counted, number, text_table
+
+
+def as_text(figures: Mapping[str, Any]) -> str:
+    """Return the summary for the terminal."""
+    labels, lists, top = zip(*_rows(figures), strict=True)
+    table = text_table({"": labels, "these lists": lists, "top lists": top})
+    return "\n\n".join([_period(figures), table, "\n".join(_remarks(figures))])
+
+
+def as_page(evaluation: Evaluation) -> str:
+    """Return a page with charts, which needs no network."""
+    figures = evaluation.figures
+    incomes = {"These lists": evaluation.incomes, "Top lists": evaluation.top_incomes}
+    with matplotlib.rc_context(STYLE):
+        drawn = {
+            "revenue": charts.forecast_and_real(
+                {"These lists": figures, "Top lists": figures["top_lists"]}
+            ),
+            "incomes": charts.lorenz_curves("resellers", incomes)
+            if figures["real_revenue"]
+            else None,
+            "calibration": charts.calibration(figures["all_pairs"]["calibration"]),
+        }
+        images = {name: axes and as_uri(axes) for name, axes in drawn.items()}
+    return TEMPLATES.get_template("evaluation.html").render(
+        figures=figures,
+        period=_period(figures),
+        rows=_rows(figures),
+        remarks=_remarks(figures),
+        images=images,
+    )
+
+
+def _period(figures: Mapping[str, Any]) -> str:
+    days, horizon = figures["days"], figures["horizon_days"]
+    opening = f"Run {figures['run_id']} against the purchases from {figures['start']}"
+    if days == horizon:
+        return f"{opening}: its whole horizon of {counted(horizon, 'day')}."
+    return f"{opening}: only {days} of its {horizon} days. The forecasts are scaled down to those."
+
+
+def _rows(figures: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
+    """Return each figure's label, and its value for the run's lists and for the top lists."""
+
+    def column(lists: Mapping[str, Any]) -> dict[str, Any]:
+        income, new = lists["income"], lists["new"]
+        values = {
+            "Entries": lists["entries"],
+            "Entries expected to sell": lists["entries_expected"],
+            "Entries sold": lists["entries_sold"],
+            "Forecast revenue": lists["forecast_revenue"],
+            "Real revenue": lists["real_revenue"],
+            "Forecast ÷ real": lists["forecast_over_real"],
+        }
+        if figures["units"] == "one":
+            values["Real revenue at one unit a sale"] = lists["real_revenue_at_one_unit"]
+        values |= {
+            f"Resellers who earned, of {figures['resellers']:,}": income["resellers_earning"],
+            "Real income: median": income["p50"],
+            "Real income: 90th percentile": income["p90"],
+            "Real income: Gini": income["gini"],
+            f"Products listed, of {figures['products']:,}": lists["products_listed"],
+            "Products sold through a list": lists["products_sold"],
+        }
+        if figures["new_products"]:
+            values[f"New products listed, of {figures['new_products']:,}"] = new["products_listed"]
+            values["New products sold through a list"] = new["products_sold"]
+        return values
+
+    lists, top = column(figures), column(figures["top_lists"])
+    return [(label, value, top[label]) for label, value in lists.items()]
+
+
+def _remarks(figures: Mapping[str, Any]) -> list[str]:
+    pairs = figures["all_pairs"]
+    whose = "a sample of resellers" if pairs["sampled"] else "the run's resellers"
+    remarks = [
+        f"Of all pairs of {whose}, listed or not, {number(pairs['expected'])} were expected to "
+        f"sell and {pairs['sold']:,} did."
+    ]
+    if not pairs["sold"]:
+        remarks.append("Check that the purchases use the same ids as the run.")
+    if figures["new_products"] is None:
+        remarks.append("The log has nothing from before the run, so new products can't be told.")
+    elif not figures["new_products"]:
+        remarks.append("No product was new: all had sold before the run.")
+    if (
+        figures["units"] == "one"
+        and figures["real_revenue"] > 1.2 * figures["real_revenue_at_one_unit"]
+    ):
+        remarks.append('The run counted a sale as one unit; expertise.units = "learned" would not.')
+    remarks.append("Top lists are each reseller's best products, with no floor, ceiling or rule.")
+    return [*remarks, figures["note"]]

@@ -1,0 +1,107 @@
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from fairalloc import InputError
+from fairalloc.expertise.encoder import SentenceEncoder
+from fairalloc.expertise.names import by_words
+from tests.expertise.shops import draw_log, expertise_of, fit
+
+MODEL = "Xenova/all-MiniLM-L6-v2"
+KINDS = ["coffee mug", "garden spade", "wool scarf", "dog leash"]
+COLOURS = ["red", "blue", "green", "black", "white"]
+NICHES, KIND = np.arange(400) % 4, np.arange(84) % 4
+SHAPE = 400, 84
+
+
+@pytest.fixture(scope="module")
+def log():
+    """Each reseller keeps to one kind of product. The last four products have never sold."""
+    rates = np.where(NICHES[:, None] == KIND, 0.004, 0.0001) * (np.arange(84) < 80)
+    return draw_log(np.random.default_rng(0), rates, np.ones(100))
+
+
+def named(new):
+    return [f"{COLOURS[j % 5]} {KINDS[j % 4]}" for j in range(80)] + new
+
+
+def placing(log, **given):
+    """Return how well each new product is told to suit its own niche: 0.5 is chance."""
+    found = expertise_of(*fit(log, SHAPE, **given))
+    return np.array([roc_auc_score(KIND[j] == NICHES, found[:, j]) for j in range(80, 84)])
+
+
+def test_a_new_product_goes_where_its_namesakes_sell(log):
+    assert placing(log, names=named(["Red MUG", "spade, red", "Scarf (red)", "leash"])).min() > 0.95
+    assert placing(log).mean() < 0.6
+
+
+def test_names_that_say_nothing_leave_it_to_the_category(log):
+    assert placing(log, names=[f"Item {j}" for j in range(84)], categories=KIND).min() > 0.95
+    assert placing(log, names=["?"] * 83 + [None], categories=KIND).min() > 0.95
+
+
+def test_names_change_no_product_that_has_sold(log):
+    with_names, without = (expertise_of(*fit(log, SHAPE, names)) for names in (named(KINDS), None))
+    np.testing.assert_allclose(with_names[:, :80], without[:, :80], rtol=1e-5)
+
+
+def test_the_model_at_most_doubles_and_ignores_batches(log):
+    fitted, events = fit(log, (400, 2000), named([KINDS[j % 4] for j in range(1920)]))
+    profiles = fitted.forecast.profiles(events)
+    pairs = len(log.drop_duplicates(["row", "product"]))
+    assert pairs < len(profiles.history) <= 2 * pairs
+    few = fitted.forecast.profiles(events.where(events.rows < 9))
+    assert (few.adjustments == profiles.adjustments[: len(few.adjustments)]).all()
+
+
+@pytest.mark.parametrize("names", [["陶瓷杯", "玻璃杯", "围巾"], ["सूती साड़ी", "रेशमी साड़ी", "सूट"]])
+def test_words_are_found_in_other_scripts(names):
+    likeness = (by_words(names) @ by_words(names).T).toarray()
+    assert likeness[0, 1] > 0.2 and likeness[0, 2] == 0
+
+
+def test_products_that_left_the_catalogue_still_teach_taste(log):
+    kept = log[(log.row >= 100) | (log["product"] >= 40)]  # these bought only what has left
+    fitted, events = fit(kept, SHAPE, listable=40)
+    found = expertise_of(fitted, events)
+    assert found.shape == (400, 40) and fitted.forecast.profiles(events).history.max() < 40
+    assert roc_auc_score((NICHES[:100, None] == KIND[:40]).ravel(), found[:100].ravel()) > 0.8
+
+
+@pytest.fixture(scope="module")
+def model_folder(tmp_path_factory):
+    hub = pytest.importorskip("huggingface_hub")
+    folder = tmp_path_factory.mktemp("encoder")
+    try:
+        for name in "onnx/model.onnx", "tokenizer.json":
+            shutil.copy(hub.hf_hub_download(MODEL, name), folder)
+    except OSError as error:
+        pytest.skip(f"{MODEL} can't be downloaded: {error}")
+    return folder
+
+
+@pytest.mark.slow
+def test_an_encoder_knows_synonyms(log, model_folder):
+    names = named(["espresso cup", "shovel", "knitted shawl", "puppy collar"])
+    assert placing(log, names=names).mean() < 0.6
+    for model in MODEL, str(model_folder):
+        assert placing(log, names=names, encode=SentenceEncoder(model)).min() > 0.9
+
+
+def test_a_wrong_name_model_is_refused(tmp_path, monkeypatch):
+    pytest.importorskip("onnxruntime")
+    with pytest.raises(InputError, match="is no folder"):
+        SentenceEncoder(str(tmp_path / "absent"))
+    with pytest.raises(InputError, match=r"has no onnx/model\.onnx or model\.onnx"):
+        SentenceEncoder(str(tmp_path))
+    for name in "model.onnx", "tokenizer.json":
+        (tmp_path / name).write_text("nonsense")
+    with pytest.raises(InputError, match="can't be run"):
+        SentenceEncoder(str(tmp_path))
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    with pytest.raises(InputError, match=r"Install fairalloc\[names\]"):
+        SentenceEncoder(MODEL)
