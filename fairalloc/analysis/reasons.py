@@ -93,7 +93,7 @@ def judge(
     inferred = np.select(list(reasons.values()), list(reasons), OUTRANKED)
     others["why"] = others["why"].where(others["why"] != "", inferred)
     others["ruled_out"] = among_best & ~favourite & (others["why"] != OUTRANKED)
-    return why, others[["name", "expertise", "utility", "why", "favourite", "ruled_out"]]
+    return why, others[["name", "expertise", "units", "utility", "why", "favourite", "ruled_out"]]
 
 
 def _closed(run: Run, rules: StoredRules, name: str) -> np.ndarray:
