@@ -1,15 +1,18 @@
 """The whole job at the paper's size and beyond, side by side with plain ALS."""
 
 import argparse
+import datetime
 import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.watch import ROOT, Usage, watch
-from fairalloc.cli.marketplace import Marketplace, write_marketplace
+from fairalloc.cli.marketplace import END, Marketplace, write_marketplace
 from fairalloc.runs.run import load_run
 
 PAPER = Marketplace(531_933, 13_178, 951_664, clicks=0, categories=703, newcomers=0)
@@ -18,19 +21,35 @@ SIZES = {
     "tenfold": replace(PAPER, resellers=10 * PAPER.resellers, purchases=10 * PAPER.purchases),
     "supermarket": replace(PAPER, resellers=10_000, products=68_000),
 }
-#: The marketplace, the algorithm and k.
+_STEADY = "stability.min_gain=0.01", "allocation.exposure_share=0.5"
+_REGIONS, _BLOCKED = 30, 1_000_000
+
+
+class Job(NamedTuple):
+    """A marketplace, with its settings and its date. A job may build on another's output."""
+
+    size: str
+    settings: tuple[str, ...] = ()
+    date: datetime.date = END
+    after: str | None = None
+
+
 JOBS = {
-    "seal": ("paper", "seal", 53),
-    "greedy_nash": ("paper", "greedy_nash", 53),
-    "nash_refine": ("paper", "nash_refine", 53),
-    "supermarket": ("supermarket", "nash_refine", 8),
-    "tenfold": ("tenfold", "seal", 53),
+    "nash_refine": Job("paper"),
+    "rules": Job("paper"),
+    "first_night": Job("paper", _STEADY, END - datetime.timedelta(1)),
+    "second_night": Job("paper", _STEADY, after="first_night"),
+    "seal": Job("paper", ("allocation.algorithm=seal",)),
+    "greedy_nash": Job("paper", ("allocation.algorithm=greedy_nash",)),
+    "supermarket": Job("supermarket", ("clusters.k=8",)),
+    "tenfold": Job("tenfold"),
 }
 CASES = ("baseline", *JOBS, "demo")
 _FAIRALLOC = (sys.executable, "-m", "fairalloc")
 _SETTINGS = """
 purchases.path = '{0}/purchases'
 catalog.path = '{0}/catalog'
+clusters.k = 53
 allocation = {{ min_products = 15, max_products = 15, exposure_share = 1 }}
 """
 
@@ -41,6 +60,34 @@ def _marketplace(name: str, folder: Path, seed: int) -> Path:
         write_marketplace(replace(SIZES[name], seed=seed), logs)
         (logs / "settings.toml").write_text(_SETTINGS.format(logs))
     return logs
+
+
+def _rules(logs: Path, seed: int) -> list[str]:
+    """Write regions and blocks, and return their settings.
+
+    A third of the products ship everywhere, and the others to up to ten regions. A tenth of the
+    blocks are of pairs that were bought, which a reseller would else be likely to get.
+    """
+    rng, names = np.random.default_rng(seed), np.array([f"region {k}" for k in range(_REGIONS)])
+    roster, catalog = (pd.read_parquet(logs / name) for name in ("resellers", "catalog"))
+    roster["region"] = rng.choice(names, len(roster))
+    counts = rng.integers(1, 11, len(catalog)) * (rng.random(len(catalog)) > 1 / 3)
+    catalog["region"] = ["|".join(rng.choice(names, count, replace=False)) for count in counts]
+    bought = pd.read_parquet(logs / "purchases", columns=["reseller", "product"]).drop_duplicates()
+    anywhere = {
+        name: rng.choice(table[name], _BLOCKED)
+        for name, table in (("reseller", roster), ("product", catalog))
+    }
+    blocked = pd.concat([bought.sample(_BLOCKED // 10, random_state=seed), pd.DataFrame(anywhere)])
+    tables = {
+        "resellers": roster,
+        "catalog": catalog,
+        "blocked": blocked.drop_duplicates()[:_BLOCKED],
+    }
+    for name, table in tables.items():
+        table.to_parquet(logs / f"ruled-{name}.parquet", index=False)
+    paths = [f"{name}.path={logs}/ruled-{name}.parquet" for name in tables]
+    return [*paths, 'rules.match=["region"]', "rules.max_per_category=3"]
 
 
 def _usage(usage: Usage) -> dict[str, float]:
@@ -55,10 +102,14 @@ def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
     if case == "baseline":
         purchases = _marketplace("paper", folder, seed) / "purchases"
         return _usage(watch([sys.executable, "-m", "benchmarks.baseline", purchases, out], log))
-    size, algorithm, k = JOBS[case]
-    config = _marketplace(size, folder, seed) / "settings.toml"
-    overrides = [f"output.path={out}", f"allocation.algorithm={algorithm}", f"clusters.k={k}"]
-    usage = watch([*_FAIRALLOC, "run", "--config", config, "--set", *overrides], log)
+    job = JOBS[case]
+    logs, overrides = _marketplace(job.size, folder, seed), [f"output.path={out}", *job.settings]
+    if case == "rules":
+        overrides += _rules(logs, seed)
+    if job.after:
+        shutil.copytree(folder / f"out-{job.after}", out)
+    command = [*_FAIRALLOC, "run", "--config", logs / "settings.toml", "--date", str(job.date)]
+    usage = watch([*command, "--set", *overrides], log)
     run = load_run(out)
     totals, stages = run.manifest["totals"], run.manifest["stages"]
     explained = [
@@ -70,6 +121,9 @@ def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
         **{f"  {name}": seconds for name, seconds in stages.items()},
         "  start, verify, publish": usage.seconds - sum(stages.values()),
         "welfare ÷ bound": totals["nash_welfare"] / totals["upper_bound"],
+        "welfare": totals["nash_welfare"],
+        "entries changed": (run.manifest["base"] or {}).get("changed_share", np.nan),
+        "shards": run.manifest["clusters"]["shards"],
         "largest cluster's share": run.metrics["resellers"][1:].max() / totals["resellers"],
         "explain, seconds": max(explained),
         "report, MB": Path(run.location, "report.html").stat().st_size / 1e6,
@@ -89,9 +143,9 @@ def main() -> None:
     columns = {}
     for case in arguments.cases:
         columns[case] = _measure(case, arguments.folder.resolve(), arguments.seed)
-        print(f"{case}: {columns[case]['seconds']:.0f} s", file=sys.stderr)
+        print(f"{case}: {columns[case]}", file=sys.stderr)
     table = pd.DataFrame(columns)
-    for reference in table.columns.intersection(["baseline", "seal"]):
+    for reference in table.columns.intersection(["baseline", "nash_refine", "first_night"]):
         table.loc[f"time ÷ {reference}"] = table.loc["seconds"] / columns[reference]["seconds"]
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))
 

@@ -12,14 +12,13 @@ import pytest
 
 from fairalloc import load_run
 from fairalloc.engine.java import ensure_java
-from fairalloc.pipeline.allocate import allocate
 from fairalloc.pipeline.cluster import cluster
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.learn import learn
-from fairalloc.pipeline.price import price
 from fairalloc.pipeline.read import read
+from fairalloc.pipeline.trials import Bench
 from fairalloc.settings.load import load_settings
-from tests.job.published import check_full_share, check_lists, manifest_of, welfare
+from tests.job.published import check_full_share, manifest_of
 from tests.job.shop import cli
 
 ROOT = Path(__file__).parents[2]
@@ -83,20 +82,19 @@ def learned(logs):
     return learn(*logs, load_settings(CONFIG))
 
 
-@pytest.mark.parametrize(("k", "share_of_bound"), [(1, 0.98), (8, 0.95), (20, 0.95)])
-def test_clusters_keep_the_floor_and_cost_little(spark, logs, learned, k, share_of_bound):
-    settings = load_settings(CONFIG, [f"clusters.k={k}", "allocation.exposure_share=1"])
+def test_real_clusters_mean_something_and_cost_little(spark, logs, learned):
+    settings = load_settings(CONFIG, ["clusters.k=8", "allocation.exposure_share=1"])
     with Context(spark, 0) as job:
-        platform = cluster(job, logs[1], learned, settings.clusters, settings.allocation)
-        quotas, ids = price(job, platform, settings.allocation), platform.inputs.products.product_id
-        for name in "seal", "greedy_nash", "nash_refine":
-            allocation = settings.allocation.model_copy(update={"algorithm": name})
-            solution = allocate(job, platform, quotas, allocation)
-            rows = solution.lists.select("reseller_id", "product_ids", "utilities").toPandas()
-            lists = rows.set_axis(["reseller_id", "product_id", "utility"], axis=1)
-            lists = lists.explode(["product_id", "utility"]).astype({"utility": float})
-            check_lists(lists, ids, (15, 15), 15 * len(rows) // len(ids))
-    assert share_of_bound <= welfare(lists) / np.exp(quotas.log_bound / len(rows)) <= 1
+        bench, found = Bench(cluster(job, logs[1], learned, None, settings), None, job), {}
+        sizes = job.cached(bench.platform.frame).groupBy("cluster_id").count().toPandas()["count"]
+        for name in "seal", "nash_refine":
+            with bench.priced(settings.allocation.model_copy(update={"algorithm": name})) as priced:
+                found[name] = bench.trial(priced, name)
+    assert len(sizes) == 8 and sizes.min() > 100 and sizes.max() < sizes.sum() / 2
+    assert not any(row["violations"] for row in found.values())
+    bound = found["nash_refine"]["upper_bound"]
+    assert 0.99 * bound < found["nash_refine"]["nash_welfare"] <= bound
+    assert found["seal"]["nash_welfare"] > 0.8 * bound
 
 
 def test_the_logistic_model_beats_popularity(logs):
