@@ -32,6 +32,17 @@ def rate(row: np.ndarray, weight: np.float32, offers: np.ndarray, appeal: np.nda
 
 
 @vector_kernel
+def rate_added(row: np.ndarray, weight: np.float32, offers: np.ndarray, appeal: np.ndarray) -> None:
+    """Like `rate`, but at about log(1 + z), so that large products don't crowd out the rest."""
+    for j in range(len(row)):
+        share = np.float32(row[j] * weight)
+        bits = np.float32(np.float32(share).view(np.int32))
+        large = bits * np.float32(8.262958e-8) - np.float32(87.98997)
+        value = max(share / (np.float32(1) + np.float32(0.5) * share), large) + offers[j]
+        appeal[j] = value if row[j] >= 0 else EXCLUDED
+
+
+@vector_kernel
 def _fold(first: np.ndarray, second: np.ndarray, winners: np.ndarray) -> None:
     for j in range(len(winners)):
         winners[j] = max(first[j], second[j])

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.jit import kernel, vector_kernel
-from fairalloc.allocation.rules import NOTHING, Rulebook
+from fairalloc.allocation.rules import NOTHING, Rulebook, insert
 
 _GAIN = 1 + 1e-9
 _CHAIN = 6
+# A list that gives up more pay than this does so for one large product.
+_DOMINANT = 1.3
 
 
 class Pool(NamedTuple):
@@ -139,3 +141,58 @@ def _try_chain(pool: Pool, pins: int, held: int, size: int, cap: int, least: flo
     if gain <= _GAIN:
         for a, b in undo[::-1]:
             _swap(pool, a, b, held, size, cap)
+
+
+@kernel
+def other_kind(pool: Pool, pins: int, held: int, size: int, best_pay: float) -> tuple[float, int]:
+    """Return the worth of a list of another kind that may be better, or 0, and its main product.
+
+    Where a few products are worth many others, a list either holds one of them beside well-paid
+    fillers, or many middling ones, and swaps seldom lead from one kind to the other. Middling
+    products give up pay of about 1 in all, which tells what such a list must be worth to compete.
+    """
+    values, prices = pool.values, pool.prices
+    total, forgone = _worth(values, held, 0.0), 0.0
+    for slot in range(pins, held):
+        forgone += max(0.0, best_pay - prices[slot])
+    if forgone > _DOMINANT:
+        return total * np.exp(1 - min(forgone, 12.0)), NOTHING
+    hope, main = total * np.exp(best_pay - forgone), NOTHING
+    for k in range(held, size):
+        if values[k] > total and values[k] * pool.boosts[k] > hope:
+            hope, main = values[k] * pool.boosts[k], k
+    return (0.0 if main == NOTHING else values[main]), main
+
+
+@kernel
+def rebuild(
+    pool: Pool, pins: int, held: int, size: int, cap: int, least: float, worth: float, main: int
+) -> None:
+    """Start afresh a list of about that `worth`, around `main` if given. Keep the better one."""
+    products, values, prices, _, kinds, _, _ = pool
+    top, terms = np.full(held, NOTHING), np.full(held, -np.inf)
+    for k in range(size):
+        share = values[k] / worth
+        if k < pins or k == main:
+            insert(top, terms, kinds, cap, k, np.inf)
+        elif share < 0.5 and share / (1 + share / 2) + prices[k] > terms[-1]:
+            insert(top, terms, kinds, cap, k, share / (1 + share / 2) + prices[k])
+    if top[-1] == NOTHING:
+        return
+    score = np.log(_worth(values, held, least)) + prices[:held].sum()
+    kept = products[:size].copy(), values[:size].copy(), prices[:size].copy(), kinds[:size].copy()
+    slot = pins
+    for k in top[top >= held]:
+        while slot in top:
+            slot += 1
+        for column in products, kinds:
+            column[slot], column[k] = column[k], column[slot]
+        for figures in values, prices:
+            figures[slot], figures[k] = figures[k], figures[slot]
+        slot += 1
+    improve(pool, pins, held, size, cap, least)
+    if np.log(_worth(values, held, least)) + prices[:held].sum() - score <= _GAIN - 1:
+        for k in range(size):
+            products[k], values[k] = kept[0][k], kept[1][k]
+            prices[k], kinds[k] = kept[2][k], kept[3][k]
+        improve(pool, pins, held, size, cap, least)

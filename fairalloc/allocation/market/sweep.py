@@ -6,8 +6,8 @@ import numpy as np
 
 from fairalloc.allocation.jit import kernel, vector_kernel
 from fairalloc.allocation.lists import Lists
-from fairalloc.allocation.market.candidates import EXCLUDED, find_candidates, rate
-from fairalloc.allocation.market.response import Pool, improve
+from fairalloc.allocation.market.candidates import EXCLUDED, find_candidates, rate, rate_added
+from fairalloc.allocation.market.response import Pool, improve, other_kind, rebuild
 from fairalloc.allocation.rules import NOTHING, Pairs, Rulebook, products_of
 
 PRICE_LIMIT = 200.0
@@ -47,7 +47,7 @@ def _next_price(tariff: Tariff, exposure: np.ndarray, j: int) -> float:
 def sweep(
     utility: np.ndarray,
     resellers: np.ndarray,
-    depths: np.ndarray,
+    curious: np.ndarray,
     traders: Traders,
     lists: Lists,
     tariff: Tariff,
@@ -61,9 +61,8 @@ def sweep(
     ----------
     utility
         A row for each of `resellers`, with the closed pairs marked.
-    depths
-        From 0 to 1: whether a reseller seeks candidates that are large against its whole list,
-        or against the list without its largest entry.
+    curious
+        Whether each also looks for a list of middling products, if it holds a large one.
     shares
         For each product, gains the share of each new list's worth that it is, and a count.
     """
@@ -80,11 +79,10 @@ def sweep(
         pins, old = len(products_of(rules.pinned, i)), products_of(previous, i)
         size = held + before - shortest[i]
         members[:size] = NOTHING
-        total, largest = 0.0, 0.0
+        total = 0.0
         for slot in range(before):
             j = members[slot] = items[i, slot]
             total += row[j]
-            largest = max(largest, row[j])
             exposure[j] -= 1
             offers[j] = EXCLUDED
         for j in old:
@@ -93,24 +91,39 @@ def sweep(
                 members[size], offers[j] = j, EXCLUDED
                 size += 1
         least = _LEAST * max(total if total > 0 else row.max(), 1e-22)
-        total += least
-        weight = (total / max(total - largest, total * 1e-4)) ** depths[at] / total
-        rate(row, np.float32(weight), offers, tournament)
-        if cap:
-            for slot in range(before):
-                share = min(weight * row[members[slot]], 1.0)
-                values[slot] = share + _next_price(tariff, exposure, members[slot])
-                kinds[slot] = categories[members[slot]]
-            _charge_full_categories(pool, pins, before, categories, cap, tournament)
-        size += find_candidates(tournament, members[size:])
-        for k in range(size):
-            j = members[k]
-            if j == NOTHING:
-                values[k], prices[k], kinds[k] = 0.0, 0.0, -1
+        worth, main, known = total + least, NOTHING, 0
+        for again in False, True:
+            if again:
+                rate_added(row, np.float32(1 / worth), offers, tournament)
             else:
-                values[k], kinds[k] = row[j], categories[j]
-                prices[k] = _next_price(tariff, exposure, j) + bonuses[j]
-        improve(pool, pins, held, size, cap, least)
+                rate(row, np.float32(1 / worth), offers, tournament)
+            if cap and not again:
+                for slot in range(before):
+                    share = min(row[members[slot]] / worth, 1.0)
+                    values[slot] = share + _next_price(tariff, exposure, members[slot])
+                    kinds[slot] = categories[members[slot]]
+                _charge_full_categories(pool, pins, before, categories, cap, tournament)
+            for j in members[:known]:
+                if j != NOTHING:
+                    tournament[j] = EXCLUDED
+            size += find_candidates(tournament, members[size:])
+            for k in range(known, size):
+                j = members[k]
+                if j == NOTHING:
+                    values[k], prices[k], kinds[k] = 0.0, 0.0, -1
+                else:
+                    values[k], kinds[k] = row[j], categories[j]
+                    prices[k] = _next_price(tariff, exposure, j) + bonuses[j]
+            if again:
+                rebuild(pool, pins, held, size, cap, least, worth, main)
+                break
+            improve(pool, pins, held, size, cap, least)
+            if not pins < held < size:
+                break
+            worth, main = other_kind(pool, pins, held, size, prices[:size].max())
+            if worth < 1e-30 or (main == NOTHING and not curious[at]):
+                break
+            known = size
 
         for j in old:
             offers[j], bonuses[j] = _next_price(tariff, exposure, j), 0.0

@@ -19,8 +19,10 @@ from fairalloc.allocation.problem import Problem
 from fairalloc.allocation.rules import no_pairs
 
 # A product's share is taken to be at least this much of a mean entry's.
-_BASE_SHARE = 0.25
+_BASE_SHARE = 0.05
 _LEEWAY = 0.1
+# The share of turns in which the holder of a large product looks for a list without it.
+_CURIOUS = 0.5
 # How many of its holders trade for each copy that a product has in excess.
 _MENDERS = 12
 
@@ -58,7 +60,7 @@ class Market:
         previous = no_pairs(resellers) if problem.previous is None else problem.previous
         bonus = float(np.log1p(problem.min_gain))
         self._traders = Traders(*limits[:2], problem.rules, previous, bonus)
-        room = 2 * lists.items.shape[1] + np.diff(previous.starts).max() + LANES + 1
+        room = 2 * lists.items.shape[1] + np.diff(previous.starts).max() + 2 * LANES + 1
         self._scratch = empty_pool(room, problem.rules), empty_tournament(products)
         self._rng = np.random.default_rng(problem.seed)
 
@@ -91,9 +93,9 @@ class Market:
         tariff = Tariff(self.prices, stiffness, low, np.minimum(self._ceilings, targets + leeway))
         changes, shares = 0, np.zeros((2, len(targets)))
         for resellers, rows in blocks(problem.utility, problem.rules, order):
-            depths = self._rng.uniform(-1, 1, len(rows)).clip(0)
+            curious = self._rng.random(len(rows)) < _CURIOUS
             changes += sweep(
-                rows, resellers, depths, self._traders, lists, tariff, *self._scratch, shares
+                rows, resellers, curious, self._traders, lists, tariff, *self._scratch, shares
             )
         seen = shares[1] > lists.exposure / 2
         self._shares = np.where(seen, shares[0] / np.maximum(shares[1], 1), self._shares)
