@@ -81,7 +81,7 @@ def count_words(batch: Batch) -> None:
             continue
         with contextlib.suppress(InputError):
             found = pc.value_counts(as_text(cells.filter(rows))).flatten()
-            mark = statuses.is_mark(column) and not catalog
+            mark = statuses.is_mark(column, catalog)
             if len(found[0]) > _WORDS_IN_A_STATUS and not mark:
                 continue
             for text, count in zip(*(part.to_pylist() for part in found), strict=True):
@@ -92,6 +92,8 @@ def count_words(batch: Batch) -> None:
 def _telling(column: str, text: str, catalog: bool) -> bool:
     if statuses.is_currency(column):
         return True
+    if catalog and statuses.is_mark(column, catalog):
+        return statuses.marks(text)
     if catalog:
         return statuses.withdraws(folded(text))
     return statuses.meaning(column, text) in ("void", "browse")
@@ -106,14 +108,14 @@ def warn_of_words(request: Request, tally: Tally) -> None:
             columns[column][value] = count
     only, skip = request.setting("only"), request.setting("skip")
     for column, counts in sorted(columns.items()):
-        quote = str if statuses.is_mark(column) else shorten
+        quote = str if statuses.is_mark(column, request.section == "catalog") else shorten
         found = ", ".join(f"{quote(v)} ({n:,})" for v, n in list(counts.items())[:5])
         if statuses.is_currency(column):
             if len(counts) == 1:
                 continue
             harm = f"Amounts are taken as one currency. Convert them, or keep one with {only}."
         elif request.section == "catalog":
-            harm = f"Those products are listed. Name it as catalog.columns.available, or in {only}."
+            harm = f"Those products are listed. Set catalog.columns.available, or {only}."
         else:
             harm = (
                 f"Those rows count as purchases. Leave them out with {skip}, or list the values "

@@ -269,7 +269,7 @@ class _Reader:
         rows = found.rows
         if sum(bool(one.rows_read) for one in found.tallies) > 1:
             rows = _current_rows(rows, window)
-        rows = rows.drop("_day")
+        rows = rows.where(F.col("_withdraws").isNotNull()).drop("_day")
         if tally.rows_used > MAX_PRODUCTS:
             check_product_count(rows.select("product_id").distinct().count(), "catalog")
             if tally.rows_used > MAX_CATALOG_ROWS and rows.count() > MAX_CATALOG_ROWS:

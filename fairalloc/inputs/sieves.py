@@ -115,7 +115,8 @@ class CatalogSieve(TableSieve):
     """Adds to each row the day that its file's path names, or else -1.
 
     An unreadable row is counted, but still handed on as ``_withdraws`` if it may say that its
-    product is unavailable. Otherwise another row would keep the product listed.
+    product is unavailable. Otherwise another row would keep the product listed. For the same
+    reason a row that a filter left out supersedes older ones: its ``_withdraws`` is null.
     """
 
     @property
@@ -125,14 +126,18 @@ class CatalogSieve(TableSieve):
 
     def apply(self, batch: Batch) -> list[pa.Array]:
         """See `Sieve`."""
+        left_out = ~batch.kept
         _require_keys(batch, self.excluded)
         batch.harmless = batch.unreadable("available") | as_mask(pc.invert(batch["available"]))
         withdraws = batch.kept & batch.harmless
         columns = self._values(batch)
         withdraws &= ~batch.kept
-        batch.kept |= withdraws
+        batch.kept |= withdraws | left_out
+        batch.harmless |= left_out
+        if left_out.any():
+            columns[0] = parse_ids(batch.cells["product"]).values
         day = pa.scalar(day_in_path(batch.tally.path) or -1, pa.int32())
-        return [*columns, pa.array(withdraws), pa.repeat(day, batch.size)]
+        return [*columns, pa.array(withdraws, mask=left_out), pa.repeat(day, batch.size)]
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ _MARK_NAME = re.compile(
     r"(?:is|was)?(?:order|item)?(?:cancel(?:l?ed|lation)?|refunded|returned|voided|rejected)"
     r"(?:at|on|date|time|flag)?|is(?:refund|return|void)|date(?:cancell?ed|refunded|returned)"
 )
+_WITHDRAWAL_NAME = re.compile(r"(?:is)?(?:discontinued|deleted|archived|disabled)(?:at|on|date)?")
 _CURRENCY_NAME = re.compile(r"(?:order|price|item)?currency(?:code)?")
 _CARRIAGE_NAME = re.compile("fulfil|ship|deliver|dispatch|courier|review|sync")
 
@@ -38,14 +39,14 @@ _BROWSE = re.compile(
     r"(?:product|item|page|detail)*(?:view|click|impression|visit|browse|search)(?:s|e?d)?"
     r"(?:product|item|content|list|cart)*|i?pv|detail|selectitem|(?:begin|start|initiate)checkout"
     r"|(?:product|item)?(?:add(?:ed)?(?:to)?|removed?(?:from)?)?"
-    r"(?:cart|basket|bag|wish(?:list)?|fav(?:ou?rites?)?)(?:add|remove)?|like|collect|share"
+    r"(?:cart|basket|bag|wish(?:list)?|fav(?:ou?rite)?)s?(?:add|remove)?|like|collect|share"
     r"|product(?:added|removed)|checkoutstarted|add(?:payment|shipping)info"
 )
 _SALE = re.compile(
     r"(?:order|payment)?(?:purchased?|buy|bought|transaction|orders?|ordered|sales?|sold|paid"
     r"|completed?|(?:un)?shipped|shipping|delivered|(?:un)?fulfilled|processing|processed|invoiced?"
     r"|approved|authori[sz]ed|confirmed|captured|settled|success(?:ful)?|succeeded|ok|done|closed"
-    r"|placed|dispatched|intransit|received|accepted|finished|conversion|bezahlt|versendet"
+    r"|placed|dispatched|intransit|received|accepted|finished|payment|cod|conversion|bezahlt|versendet"
     r"|abgeschlossen|entregado|entregue|pagado|pago|livr[ée]e?|pay[ée]e?)(?:delivered.*|pickedup)?"
 )
 
@@ -54,8 +55,7 @@ _SALE = re.compile(
 def meaning(column: str, value: str) -> Meaning | None:
     """Say what a value in a purchase log's column makes of its row, if that is known."""
     if is_mark(column):
-        unset = not value.strip("0-: .") or flag_of(value) is False
-        return "sale" if unset else "void"
+        return "void" if marks(value) else "sale"
     if len(value) > 50:
         return None
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", value).casefold()
@@ -75,9 +75,14 @@ def withdraws(value: str) -> bool:
     return len(value) > 4 and value != "false" and value[0].isalpha() and flag_of(value) is False
 
 
-def is_mark(column: str) -> bool:
-    """Tell whether a column is named like ``cancelled_at`` or ``is_refunded``."""
-    return _MARK_NAME.fullmatch(_leaf(column)) is not None
+def is_mark(column: str, catalog: bool = False) -> bool:
+    """Tell whether a column is named like ``cancelled_at``, or in a catalogue ``discontinued``."""
+    return (_WITHDRAWAL_NAME if catalog else _MARK_NAME).fullmatch(_leaf(column)) is not None
+
+
+def marks(value: str) -> bool:
+    """Tell whether a value of such a column is a date or a yes."""
+    return bool(value.strip("0-: .")) and flag_of(value) is not False
 
 
 def is_currency(column: str) -> bool:
@@ -92,7 +97,7 @@ def named_for_status(column: str) -> bool:
 
 def may_be_status(column: str, values: Collection[str]) -> bool:
     """Tell from its name, or its first distinct `values`, whether to count a column's words."""
-    if named_for_status(column) or is_mark(column) or is_currency(column):
+    if named_for_status(column) or is_mark(column) or is_mark(column, True) or is_currency(column):
         return True
     known = sum(bool(meaning(column, value)) or withdraws(value) for value in values)
     return len(values) <= 30 and 3 * known >= len(set(values) - {""})

@@ -110,6 +110,7 @@ NESTED = {
     "pretty array, utf-16": json.dumps(ORDERS, indent=2).encode("utf-16"),
     "envelope": json.dumps({"count": 3, "orders": ORDERS}),
     "pretty envelope": json.dumps({"data": {"sales": ORDERS}, "next_page": None}, indent=1),
+    "envelope named like the lines": json.dumps({"lines": ORDERS, "total_count": 3}),
     "pages": "\n".join(json.dumps({"orders": [order]}) for order in ORDERS),
     "pretty objects": "\n".join(json.dumps(order, indent=1) for order in ORDERS),
     "one long line": json.dumps({"orders": [o | {"note": "x" * 10**6} for o in ORDERS]}),

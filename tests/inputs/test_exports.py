@@ -122,7 +122,7 @@ def test_a_database_dump_with_dated_parts(tmp_path, monkeypatch):
         "lines_2024-03-04.csv": "id,order_id,product_id,qty\n1,1,a,1\n2,1,b,1\n3,2,a,1\n",
         "lines_2024-03-05.csv": "id,order_id,product_id,qty\n4,3,a,1\n",
         "orders.csv": f"id,user_id,status,created_at\n1,u,paid,{DAY}\n2,u,void,{DAY}\n",
-        "products.csv": "id,name,price,status\na,Mug,2,active\nb,Fan,3,draft\n",
+        "products.csv": "id,name,price,status,deleted\na,Mug,2,active,0\nb,Fan,3,draft,1\n",
         "reviews.csv": f"review_id,order_id,date\nr,1,{DAY}\n",
         "clicks/1.csv": f"user_id,product_id,time\nu,a,{DAY}\n",
     }
@@ -134,4 +134,5 @@ def test_a_database_dump_with_dated_parts(tmp_path, monkeypatch):
     assert config["purchases"]["join"] == [{"path": "db/orders.csv", "on": {"order_id": "id"}}]
     assert config["purchases"]["skip"] == {"status": ["void"]}
     assert list(config["catalog"]["columns"].values()) == ["id", "price", "name", "status"]
+    assert config["catalog"]["only"] == {"deleted": ["", "0"]}
     assert config["clicks"]["path"] == "db/clicks/1.csv"

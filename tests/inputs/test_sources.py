@@ -121,9 +121,10 @@ def test_folders_that_look_like_secrets_are_still_data(spark, tmp_path):
     header = "user,sku,time,price\n"
     write(tmp_path / "log/store_key=1/a.csv", header + "r,p,03/04/2024,1\nr,p,03/13/2024,1\n")
     write(tmp_path / "log/store_key=2/a.csv", header + "s,p,03/04/2024,1\ns,p,13/03/2024,1\n")
-    for day, revenue in ("01", 1), ("02", 5):
-        write(tmp_path / f"stock/date_key=2024-03-{day}/a.csv", f"sku,revenue\np,{revenue}\n")
-    catalog = {"path": str(tmp_path / "stock")}
+    for day, rows in ("01", "p,1,new\nq,1,new"), ("02", "p,5,new\np,2,old\nq,1,old"):
+        write(tmp_path / f"stock/date_key=2024-03-{day}/a.csv", f"sku,revenue,age\n{rows}\n")
+    # Nor does a row that is skipped bring back an older one.
+    catalog = {"path": str(tmp_path / "stock"), "skip": {"age": "old"}}
     found, inputs = outcome(spark, {"path": str(tmp_path / "log")}, catalog=catalog)
     assert {row[:3:2] for row in found} == {
         ("r", 19_786),

@@ -21,6 +21,8 @@ _DOCUMENT = re.compile(
     r'|\{\s*"(?=[^\r\n]{60000})[^\r\n]{0,5000}?\[\s*\{\s*")'
 )
 _RECORDS = re.compile("orders|results|records|rows|events|transactions|purchases")
+# Beside such a key, an array is part of a record.
+_OWNER = re.compile("id|email|session|(?:reseller|customer|buyer|user|client|member|order)(?:id)?")
 # What stands beside the records in the answer of an API.
 _PAGING = re.compile(
     r".*(?:count|page|pages|paging|pagination|cursor|token|context|link|links)|(?:has|next|prev).*"
@@ -77,14 +79,15 @@ def _opened(record: Any, reading: Reading, depth: int = 0) -> list[Any]:
     if not isinstance(record, dict) or depth > 3:
         return [record]
     keys = [key for key in record if not _PAGING.fullmatch(plain_name(key))]
-    if len(keys) > 1:
+    if len(keys) > 1 and not any(_OWNER.fullmatch(plain_name(key)) for key in keys):
         keys = [key for key in keys if _RECORDS.fullmatch(plain_name(key))]
     if len(keys) != 1:
         return [record]
-    columns = (role.column or "" for role in reading.request.roles)
-    if not depth and any(keys[0] in parents(column) for column in columns):
+    inner, columns = record[keys[0]], (role.column or "" for role in reading.request.roles)
+    # The names may start at the envelope, unless the records have a key of its name too.
+    again = holds_objects(inner) and isinstance(inner[0], dict) and keys[0] in inner[0]
+    if not depth and not again and any(keys[0] in parents(column) for column in columns):
         return [record]
-    inner = record[keys[0]]
     if inner == [] or holds_objects(inner):
         return inner
     opened = _opened(inner, reading, depth + 1)

@@ -69,7 +69,7 @@ class Choice:
         sure = [name for name in names.ranked(role, options, sure=True) if self._filled(name)]
         filled = {name: self._filled(name) for name in sure or options}
         self.roles[role] = next(n for n in filled if filled[n] >= 0.6 * max(filled.values()))
-        if required and not sure:
+        if not sure:
             self.tasks.append(
                 f"check {setting}: no column is clearly the {role}, so "
                 f"{shorten(self.roles[role])} stands in."
@@ -114,6 +114,8 @@ def _choose_money(choice: Choice) -> None:
         )
         return
     column = (clear or options)[0]
+    named = re.fullmatch("item(?:price|cost)|rate|soldfor", plain_name(column))
+    loose = not clear and not named and not names.ranked("line_total", [column])
     by_name = "unit_price" if names.ranked("unit_price", [column]) else "line_total"
     if plain_name(column) == "itemprice" and "amazonorderid" in map(plain_name, choice.columns):
         by_name, clear = "line_total", [column]
@@ -122,7 +124,7 @@ def _choose_money(choice: Choice) -> None:
     choice.roles[role] = column
     several = "quantity" in choice.roles and choice.columns[choice.roles["quantity"]].nunique() > 1
     unsettled = by_values is None and (several or role == "line_total")
-    if role != by_name if clear else unsettled:
+    if loose or (role != by_name if clear else unsettled):
         what = "one unit's price" if role == "unit_price" else "the total of its line"
         choice.tasks.append(
             f"check purchases.columns.{role}: {shorten(column)} is taken as {what}."
@@ -169,7 +171,7 @@ def choose_for_catalog(choice: Choice, product: str | None) -> None:
     else:
         choice.take("product", choice.candidates("product"), required=True)
     for money in "revenue", "unit_price":
-        for name in choice.candidates(money)[:1]:
+        for name in names.ranked(money, choice.candidates(money), sure=True)[:1]:
             choice.roles.setdefault("revenue", name)
     for role in "name", "category":
         choice.take(role, choice.candidates(role))

@@ -41,20 +41,20 @@ def choose_filters(choice: Choice) -> Filters:
     for column, values in choice.columns.items():
         if column in choice.roles.values() or not values.count():
             continue
-        if statuses.is_mark(column):
+        if statuses.is_mark(column, choice.section == "catalog"):
             _mark(column, values, filters)
-        elif values.nunique() <= _MOST_VALUES:
+        elif choice.section == "purchases" and values.nunique() <= _MOST_VALUES:
             _status(column, values, filters, choice)
     return filters
 
 
 def _mark(column: str, values: pd.Series, filters: Filters) -> None:
     counts = values.value_counts()
-    unset = [value for value in counts.index if statuses.meaning(column, value) == "sale"]
+    unset = [value for value in counts.index if not statuses.marks(value)]
     if marked := int(counts.drop(unset).sum()):
         filters.columns.append(column)
         filters.only[column] = sorted({"", *map(folded, unset)})
-        filters.notes.append(f"{column!a}: dropped the orders that it marks ({marked:,})")
+        filters.notes.append(f"{column!a}: dropped the rows that it marks ({marked:,})")
 
 
 def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) -> None:

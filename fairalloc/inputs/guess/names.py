@@ -24,11 +24,12 @@ _PATTERNS = {
             f"{_WHO}unique{_KEY}",
             f"{_BUYER}{_KEY}|{_KEY}{_BUYER}",
             f"{_USER}{_KEY}|{_KEY}{_USER}",
+            f"{_WHO}?(?:username|login){_WHO}?",
             f"(?:{_WHO}|billing|contact)?email(?:address|billing)?",
-            f"{_WHO}(?:username|login)?|username",
+            _WHO,
         ],
         [
-            f".*{_WHO}.*{_KEY}|(?:agent|account|partner){_KEY}?",
+            f".*{_WHO}.*{_KEY}|(?:agent|account|partner|household){_KEY}?",
             f"(?:{_WHO}|billing|recipient)(?:full)?name|.*(?:phone|mobile)(?:number)?",
             ".*(?:postalcode|postcode|zip|zipcode)",
         ],
@@ -36,7 +37,7 @@ _PATTERNS = {
     "product": (
         [
             f"product{_KEY}",
-            f"{_WHAT}?(?:seller|merchant)?sku{_KEY}?",
+            f"{_WHAT}?(?:seller|merchant)?sku(?:reference)?{_KEY}?",
             f"{_WHAT}{_KEY}|{_KEY}{_WHAT}",
             f"{_WHAT}|asin|ean|upc|gtin|isbn|barcode",
         ],
@@ -44,7 +45,7 @@ _PATTERNS = {
     ),
     "time": (
         [
-            f"{_EVENT}+(?:created)?{_WHEN}|date(?:of)?{_EVENT}",
+            f"{_EVENT}+(?:created?|creation)?{_WHEN}|date(?:of)?{_EVENT}",
             f"created(?:{_WHEN})?|datecreated|creation{_WHEN}",
             "time|timestamp|datetime|date|datum|fecha|data|day|ts|dt|when",
             f"{_EVENT}|(?:paid|processed|payment|completed){_WHEN}",
@@ -56,14 +57,14 @@ _PATTERNS = {
             f"(?:order|{_WHAT})?(?:quantity|qty|units)(?:ordered|sold|purchased)?"
             "|menge|anzahl|cantidad|quantit[ée]|quantidade|pieces|numberofitems"
         ],
-        [],
+        [".*(?:quantity|qty).*|count|cnt"],
     ),
     "unit_price": (
         [
             f"(?:unit|einzel){_PRICE}{_MONEY}|{_PRICE}(?:each|perunit|unitario|unitaire){_MONEY}",
             f"(?:sales?|selling|sold|product|net)?{_PRICE}(?:[a-z]{{3}})?{_MONEY}|productnetprice",
         ],
-        [f"item(?:{_PRICE}|cost){_MONEY}|rate"],
+        [f"item(?:{_PRICE}|cost){_MONEY}|rate|soldfor", f"(?!.*total).+{_PRICE}.*"],
     ),
     "line_total": (
         [
@@ -71,8 +72,9 @@ _PATTERNS = {
             f"(?:line|extended){_PRICE}",
         ],
         [
+            "net(?:sales|amount|revenue)",
             f"(?:net|total|sales?|gross)?(?:total|subtotal|amount|value|revenue|sales|{_PRICE})"
-            f"{_MONEY}|betrag|umsatz|gesamtpreis|importe|montant"
+            f"{_MONEY}|betrag|umsatz|gesamtpreis|importe|montant",
         ],
     ),
     "order": (
@@ -95,6 +97,8 @@ _PATTERNS = {
 _NEVER = {
     "reseller": "(?<!re)seller|vendor|merchant|supplier|staff|employee|useragent|session|group",
     "product": "(?:order|line)item(?:id|no|number)|category|seller(?!sku)|status",
+    "quantity": "^(?:refund|return|cancel)|refunded|returned|cancell?ed|stock|fulfill?able",
+    "unit_price": "ship|^tax|freight|compare|original|wrap|discount|costprice|currency",
     "time": "birth|expir|cancel|refund|return",
 }
 # What a column's name may start with, and mean the same without.

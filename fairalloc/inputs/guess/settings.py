@@ -202,6 +202,7 @@ def _guess_clicks(guess: Guess, table: Table) -> None:
 def _guess_catalog(guess: Guess, table: Table, product: str | None) -> None:
     spread = product or next(iter(names.ranked("product", table.head)), None)
     wanted = [name for role in _CATALOG_ROLES for name in names.ranked(role, table.beside(spread))]
+    wanted += [name for name in table.beside(spread) if statuses.is_mark(name, catalog=True)]
     rows = table.survey([*wanted, *filter(None, [product])] or list(table.head)[:1], spread)[0]
     choice = Choice(
         "catalog", rows, {name: rows[name] for name in rows}, table.source.decimal, table.arrays
@@ -209,8 +210,11 @@ def _guess_catalog(guess: Guess, table: Table, product: str | None) -> None:
     choose_for_catalog(choice, product)
     found = ", ".join(f"{role} {name!a}" for role, name in choice.roles.items())
     guess.notes.append(f"catalogue: {table.request.describe()}, with {found}")
-    fill = _fill(guess, choice, set(choice.roles.values()))
-    guess.sections["catalog"] = _place(table.source) | fill | {"columns": choice.roles}
+    filters = choose_filters(choice)
+    guess.notes += filters.notes
+    steps: dict[str, Any] = _fill(guess, choice, {*choice.roles.values(), *filters.columns})
+    steps |= {"only": filters.only} if filters.only else {}
+    guess.sections["catalog"] = _place(table.source) | steps | {"columns": choice.roles}
     if "revenue" in choice.roles:
         guess.tasks = [task for task in guess.tasks if "add a [catalog]" not in task]
     guess.tasks += choice.tasks

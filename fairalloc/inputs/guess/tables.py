@@ -218,8 +218,8 @@ def with_header(table: Table) -> Table:
             name = "action"
         elif holds_times(table.head[column], lately=True):
             name = "time"
-        elif texts and all(re.fullmatch(r"\d+[.,]\d\d?", text) for text in texts):
-            name = "price" if not all(text.endswith(".0") for text in texts) else name
+        elif any(re.fullmatch(r"\d+[.,](?:[1-9]|\d\d)", text) for text in texts):
+            name = "price"
         elif texts and ids:
             name = ids.pop(0)
         given.append(column if name in given else name)
