@@ -160,6 +160,6 @@ def _config(guess: "Guess") -> str:
         suspects=_comment(suspects),
         excluded=_toml(guess.suspects),
         columns="\n".join(columns),
-        units=_UNITS if "quantity" in guess.columns else "",
+        units=_UNITS if "quantity" in roles else "",
         length=min(_LIST_LENGTH, max(guess.products // 2, 1)) if guess.products else _LIST_LENGTH,
     )
