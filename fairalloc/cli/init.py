@@ -111,11 +111,11 @@ def handler(arguments: argparse.Namespace) -> None:
 
     print(f"Wrote {target}.")
     for role, name in guess.sections["purchases"]["columns"].items():
-        print(f"  {role}: {name!a}")
+        print(f"  {role}: {name!r}")
     for note in guess.notes:
         print(f"  {note}")
     if guess.suspects:
-        shown = ", ".join(map(ascii, guess.suspects[:20])) + ", ..." * (len(guess.suspects) > 20)
+        shown = ", ".join(map(repr, guess.suspects[:20])) + ", ..." * (len(guess.suspects) > 20)
         print(f"  excluded, as they don't look like products: {shown}")
     for task in guess.tasks:
         print(f"To do: {task}")

@@ -5,13 +5,14 @@ from collections.abc import Collection
 from functools import lru_cache
 from typing import Literal
 
+from fairalloc.inputs.languages import english_names, english_status
 from fairalloc.inputs.roles import plain_name
 from fairalloc.inputs.values.labels import flag_of
 
 Meaning = Literal["sale", "void", "browse"]
 
 _STATUS_NAME = re.compile(
-    r".*(?:status|estado|statut|situacao).*|(?:order|payment|item|line)?(?:state|stage)"
+    r".*(?:status|estado|statut|situacao).*|(?:order|payment|item|line|current)?(?:state|stage)"
     r"|(?:event|action|activity|behaviou?r|interaction|transaction)(?:type|name)?|type"
 )
 # Such a column marks an order by a date, or by a yes.
@@ -19,6 +20,7 @@ _MARK_NAME = re.compile(
     r"(?:is|was)?(?:order|item)?(?:cancel(?:l?ed|lation)?|refunded|returned|voided|rejected)"
     r"(?:at|on|date|time|flag)?|is(?:refund|return|void)|date(?:cancell?ed|refunded|returned)"
 )
+_PAID_NAME = re.compile(r"(?:is|was|has)?(?:paid|purchased|bought|valid|completed|successful)")
 _WITHDRAWAL_NAME = re.compile(r"(?:is)?(?:discontinued|deleted|archived|disabled)(?:at|on|date)?")
 _CURRENCY_NAME = re.compile(r"(?:order|price|item)?currency(?:code)?")
 _CARRIAGE_NAME = re.compile("fulfil|ship|deliver|dispatch|courier|review|sync")
@@ -26,14 +28,13 @@ _CARRIAGE_NAME = re.compile("fulfil|ship|deliver|dispatch|courier|review|sync")
 _PARTLY = re.compile(r"\bpart(?:ial(?:ly)?|ly)?\b")
 _NEGATED = re.compile(r"\b(?:no|not|non|never)\b")
 _VOID = re.compile(
-    r"\b(?:cancel(?:l?ed|lation|ad[oa])?|refund(?:ed)?|return(?:ed)?|reject(?:ed)?|void(?:ed)?|rto"
-    r"|failed|declined|denied|refused|chargeback|reversed|fraud|restocked|undeliverable"
-    r"|storniert|retoure|erstattet|annul[ée]e?|rembours[ée]e?|devuelto|devolvido|reembolsado)\b"
+    r"\b(?:cancel(?:l?ed|lation)?|refund(?:ed)?|return(?:ed|ing)?|reject(?:ed)?|void(?:ed)?|rto"
+    r"|failed|declined|denied|refused|chargeback|reversed|fraud|restocked|undeliverable)\b"
 )
 _UNPAID = re.compile(
     r"(?:payment)?pending(?:payment)?|(?:on)?hold(?:ed)?|(?:un|not)paid|(?:checkout|auto)?draft"
     r"|(?:awaiting|waiting(?:for)?)payment|paymentreview|abandoned|expired|unavailable|trash"
-    r"|incomplete|quote|unbezahlt|pendiente|pendente"
+    r"|incomplete|quote|quotation"
 )
 _BROWSE = re.compile(
     r"(?:product|item|page|detail)*(?:view|click|impression|visit|browse|search)(?:s|e?d)?"
@@ -46,8 +47,8 @@ _SALE = re.compile(
     r"(?:order|payment)?(?:purchased?|buy|bought|transaction|orders?|ordered|sales?|sold|paid"
     r"|completed?|(?:un)?shipped|shipping|delivered|(?:un)?fulfilled|processing|processed|invoiced?"
     r"|approved|authori[sz]ed|confirmed|captured|settled|success(?:ful)?|succeeded|ok|done|closed"
-    r"|placed|dispatched|intransit|received|accepted|finished|payment|cod|conversion|bezahlt|versendet"
-    r"|abgeschlossen|entregado|entregue|pagado|pago|livr[ée]e?|pay[ée]e?)(?:delivered.*|pickedup)?"
+    r"|placed|dispatched|intransit|received|accepted|finished|payment|cod|conversion|salesorder"
+    r"|awaiting(?:fulfill?ment|shipment|pickup)|readytoship)(?:delivered.*|pickedup)?"
 )
 
 
@@ -56,10 +57,12 @@ def meaning(column: str, value: str) -> Meaning | None:
     """Say what a value in a purchase log's column makes of its row, if that is known."""
     if is_mark(column):
         return "void" if marks(value) else "sale"
+    if _PAID_NAME.fullmatch(_leaf(column)) and (paid := flag_of(value)) is not None:
+        return "sale" if paid else "void"
     if len(value) > 50:
         return None
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", value).casefold()
-    words = " ".join(re.findall(r"[^\W\d_]+", spaced)).removeprefix("wc ")
+    words = english_status(re.findall(r"[^\W\d_]+", spaced)).removeprefix("wc ")
     word = words.replace(" ", "")
     if _UNPAID.fullmatch(word):  # a parcel may be pending, and the order paid
         return "sale" if _CARRIAGE_NAME.search(plain_name(column)) else "void"
@@ -87,12 +90,12 @@ def marks(value: str) -> bool:
 
 def is_currency(column: str) -> bool:
     """Tell whether a column is named for the currency of the amounts."""
-    return _CURRENCY_NAME.fullmatch(_leaf(column)) is not None
+    return any(map(_CURRENCY_NAME.fullmatch, {_leaf(column), *english_names(column)}))
 
 
 def named_for_status(column: str) -> bool:
     """Tell whether a column is named like a status or a type of event."""
-    return _STATUS_NAME.fullmatch(_leaf(column)) is not None
+    return any(map(_STATUS_NAME.fullmatch, {_leaf(column), *english_names(column)}))
 
 
 def may_be_status(column: str, values: Collection[str]) -> bool:

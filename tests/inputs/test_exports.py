@@ -136,3 +136,60 @@ def test_a_database_dump_with_dated_parts(tmp_path, monkeypatch):
     assert list(config["catalog"]["columns"].values()) == ["id", "price", "name", "status"]
     assert config["catalog"]["only"] == {"deleted": ["", "0"]}
     assert config["clicks"]["path"] == "db/clicks/1.csv"
+
+
+@pytest.mark.parametrize(
+    ("header", "sold", "void"),
+    [
+        ("Kundennummer;Artikelnummer;Bestelldatum;Menge;Einzelpreis;Status", "Versandt", "Storno"),
+        ("Code client;Réf. produit;Date de commande;Qté;Prix unitaire;État", "Livrée", "Annulée"),
+        (
+            "ID cliente;Código de producto;Fecha;Cantidad;Precio;Estado",
+            "Pagado",
+            "Pendiente de pago",
+        ),
+        ("Klantnummer;Artikel;Besteldatum;Aantal;Prijs;Status", "Verzonden", "Geannuleerd"),
+        ("Клиент;Артикул;Дата;Количество;Цена;Статус", "Доставлен", "Отменен"),
+        ("买家会员名;商品编码;下单时间;数量;单价;订单状态", "交易成功", "交易关闭"),
+        ("user;sku;date;qty;price;is_paid", "True", "False"),
+        ("user;sku;date;qty;price;Return Status", "Not Returned", "Returned"),
+    ],
+)
+def test_other_words_for_columns_and_statuses(tmp_path, capsys, header, sold, void):
+    lines = [f"u;{sku};{DAY};{n};{price};{void if n == 4 else sold}" for _, sku, n, price in LINES]
+    path = write(tmp_path / "log.csv", "\n".join([header, *lines]))
+    found, (*names, status) = init(path, tmp_path / "a.toml")["purchases"], header.split(";")
+    roles = "reseller", "product", "time", "quantity", "unit_price"
+    assert found["columns"] == dict(zip(roles, names, strict=True))
+    assert (found["skip"], tasks(capsys)) == ({status: [void.lower()]}, [])
+
+
+def test_a_rejected_return_is_still_a_sale(tmp_path, capsys):
+    rows = [["u", DAY, "a", 2, word] for word in ("", "", "Rejected", "Returned")]
+    found = guessed(tmp_path, "user date sku price return_status", rows)
+    assert found["skip"] == {"return_status": ["returned"]}
+    assert ["'rejected'" in task for task in tasks(capsys)] == [True]
+
+
+def test_the_product_is_neither_the_lines_id_nor_a_code_that_many_lack(tmp_path):
+    rows = [["u", DAY, 2, "a" if n % 4 else "", n + 1, n % 7 + 1] for n in range(60)]
+    found = guessed(tmp_path, "buyer date price sku item_id listing_id", rows)
+    assert found["columns"]["product"] == "listing_id"
+
+
+def test_lines_that_name_no_order_are_not_lost_quietly(tmp_path, capsys):
+    rows = [["S1", "u", DAY, "a", 2], ["", "", "", "b", 3], ["S2", "v", DAY, "a", 2]]
+    guessed(tmp_path, "order customer date product price", rows)
+    assert ["'date' is blank in 33%" in task for task in tasks(capsys)] == [True]
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("order_id", "entity_id"), ("id_order", "id_order")])
+def test_the_keys_of_shops_databases(tmp_path, ours, theirs):
+    lines = f"{ours},product_id,name,qty,price\n1,a,Mug,1,2\n1,b,Fan,1,3\n2,a,Mug,1,2\n"
+    write(tmp_path / "db" / "shop_order_item.csv", lines)
+    write(
+        tmp_path / "db" / "shop_order.csv", f"{theirs},id_customer,date_add\n1,u,{DAY}\n2,v,{DAY}"
+    )
+    found = init(tmp_path / "db", tmp_path / "a.toml")["purchases"]
+    assert [join["on"] for join in found["join"]] == [ours if ours == theirs else {ours: theirs}]
+    assert (found["columns"]["reseller"], found["columns"]["time"]) == ("id_customer", "date_add")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fairalloc.inputs.guess import names
 from fairalloc.inputs.guess.values import cells_of, holds_numbers, holds_times, numbers
+from fairalloc.inputs.languages import english_names
 from fairalloc.inputs.roles import parents, plain_name, shorten
 from fairalloc.inputs.values.labels import flag_of
 
@@ -68,7 +69,7 @@ class Choice:
             return
         sure = [name for name in names.ranked(role, options, sure=True) if self._filled(name)]
         filled = {name: self._filled(name) for name in sure or options}
-        self.roles[role] = next(n for n in filled if filled[n] >= 0.6 * max(filled.values()))
+        self.roles[role] = next(n for n in filled if filled[n] >= 0.9 * max(filled.values()))
         if not sure:
             self.tasks.append(
                 f"check {setting}: no column is clearly the {role}, so "
@@ -84,7 +85,7 @@ class Choice:
 def choose_for_log(choice: Choice) -> None:
     """Choose the roles of a purchase log."""
     choice.take("reseller", choice.candidates("reseller"), required=True)
-    choice.take("product", choice.candidates("product"), required=True)
+    _choose_product(choice)
     # Beside a date, a column called "time" holds only the time of day.
     named = choice.candidates("time")
     others = [name for name in choice.columns if name not in (*named, *choice.roles.values())]
@@ -92,11 +93,34 @@ def choose_for_log(choice: Choice) -> None:
     timed = [name for name in named if holds_times(heads[name])]
     written = (name for name in others if not holds_numbers(heads[name]))
     choice.take("time", timed or [name for name in written if holds_times(heads[name])], True)
+    for role in "product", "time":
+        _note_blanks(choice, role)
     own = [name for name in choice.candidates("quantity") if name in choice.rows]
     choice.take("quantity", choice.of_the_line(own))
     _choose_money(choice)
     labels = choice.of_the_line(choice.candidates("name"))
-    choice.take("name", [n for n in labels if plain_name(n) not in ("name", "title")])
+    vague = [n for n in labels if {plain_name(n), *english_names(n)} & {"name", "title"}]
+    choice.take("name", [name for name in labels if name not in vague])
+
+
+def _choose_product(choice: Choice) -> None:
+    """An id that never repeats, where another does, is that of the line."""
+    options = choice.candidates("product")
+    own = {name: choice.rows[name].dropna() for name in options if name in choice.rows}
+    lines = [name for name, values in own.items() if len(values) > 50 and values.is_unique]
+    repeating = [name for name in options if name not in lines]
+    choice.take("product", repeating if names.ranked("product", repeating, True) else options, True)
+
+
+def _note_blanks(choice: Choice, role: str) -> None:
+    column = choice.roles.get(role, "")
+    if column not in choice.rows or (role != "product" and choice.on_first_rows(column)):
+        return
+    if (blank := choice.rows[column].isna().mean()) > 0.1:
+        choice.tasks.append(
+            f"check purchases.columns.{role}: {shorten(column)} is blank in {blank:.0%} of the "
+            "rows, which are set aside. Name another column, or fill it in the export."
+        )
 
 
 def _choose_money(choice: Choice) -> None:
@@ -124,7 +148,11 @@ def _choose_money(choice: Choice) -> None:
     choice.roles[role] = column
     several = "quantity" in choice.roles and choice.columns[choice.roles["quantity"]].nunique() > 1
     unsettled = by_values is None and (several or role == "line_total")
-    if loose or (role != by_name if clear else unsettled):
+    if re.search("cents|centamount|moneyamount", plain_name(column)):
+        choice.tasks.append(
+            f"check purchases.columns.{role}: if {shorten(column)} is in cents, so is all revenue."
+        )
+    elif loose or (role != by_name if clear else unsettled):
         what = "one unit's price" if role == "unit_price" else "the total of its line"
         choice.tasks.append(
             f"check purchases.columns.{role}: {shorten(column)} is taken as {what}."

@@ -54,7 +54,7 @@ def _mark(column: str, values: pd.Series, filters: Filters) -> None:
     if marked := int(counts.drop(unset).sum()):
         filters.columns.append(column)
         filters.only[column] = sorted({"", *map(folded, unset)})
-        filters.notes.append(f"{column!a}: dropped the rows that it marks ({marked:,})")
+        filters.notes.append(f"{column!r}: dropped the rows that it marks ({marked:,})")
 
 
 def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) -> None:
@@ -73,12 +73,19 @@ def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) ->
                 f"{shorten(column)} holds {_listed(unknown)}."
             )
         return
-    clearly = statuses.named_for_status(column) and not re.fullmatch(".*state|type", name)
+    vague = re.fullmatch("(?!order|payment|current).*state|type", name)
+    clearly = statuses.named_for_status(column) and not vague
     if not clearly and unknown.total() > 0.5 * values.count():
         return
     filters.columns.append(column)
-    # The status of a return is not that of its order, and no filter should leave nothing.
-    if re.search("return|refund|cancel", name) or not (sales or unknown or values.hasnans):
+    if undoing := "|".join(re.findall("return|refund|cancel", name)):
+        # A return that was "rejected" leaves a sale. Only one that is "returned" doesn't.
+        done = Counter(
+            {v: n for v, n in void.items() if re.fullmatch(f"(?:{undoing})(?:l?ed)?", v)}
+        )
+        denied = Counter({v: n for v, n in sales.items() if re.search(undoing, v)})
+        unknown, void, sales = unknown + void + sales - done - denied, done, denied
+    if not (sales or unknown or values.hasnans):  # no filter should leave nothing
         unknown, void, browse = unknown + void + browse + sales, Counter(), Counter()
     if browse and sales:
         filters.only[column] = sorted(sales)
@@ -89,7 +96,7 @@ def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) ->
         if dropped:
             filters.skip[column] = sorted(dropped)
     if dropped:
-        filters.notes.append(f"{column!a}: kept {_listed(kept)}; dropped {_listed(dropped)}")
+        filters.notes.append(f"{column!r}: kept {_listed(kept)}; dropped {_listed(dropped)}")
     if unknown and (len(unknown) > 1 or sales or dropped or found["void"] or found["browse"]):
         fate, key = ("dropped", "only") if column in filters.only else ("kept as sales", "skip")
         choice.tasks.append(
@@ -110,4 +117,4 @@ def _are_returns(choice: Choice, column: str, value: str) -> bool:
 
 def _listed(counts: Counter[str]) -> str:
     ordered = sorted(counts.items(), key=lambda one: (-one[1], one[0]))
-    return ", ".join(f"{value!a} ({count:,})" for value, count in ordered) or "blanks"
+    return ", ".join(f"{value!r} ({count:,})" for value, count in ordered) or "blanks"

@@ -7,7 +7,7 @@ from fairalloc.inputs.guess import names
 from fairalloc.inputs.guess.tables import Table
 from fairalloc.inputs.roles import plain_name
 
-_KEY = re.compile(r"(.+?)(?:id|no|nr|number|code|key|ref)|(sku)")
+_KEY = re.compile(r"(.+?)(?:id|no|nr|number|code|key|ref)|id(.+)|sku")
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,9 @@ def _link(after: Table, table: Table) -> Link | None:
     subject = next((w for w in words[::-1] if w not in ("dataset", "export", "data", "table")), "")
     for ours in after.head:
         if key := _KEY.fullmatch(plain_name(ours)):
-            named = subject.removesuffix("s") == key[1]
-            match = theirs.get(key[0]) or (theirs.get("id") if named else None)
+            named = subject.removesuffix("s") == (key[1] or key[2])
+            own = theirs.get("id") or theirs.get("entityid")
+            match = theirs.get(key[0]) or (own if named else None)
             first = match == next(iter(table.head))
             if match and (named or first) and _unique(table, match):
                 return Link(table, after, ours, match)

@@ -3,17 +3,17 @@
 import re
 from collections.abc import Iterable
 
+from fairalloc.inputs.languages import english_names
 from fairalloc.inputs.roles import plain_name
 
-_KEY = "(?:id|no|nr|num|number|nummer|code|key|ref|uuid)"
-_BUYER = "(?:customer|cust|buyer|client|cliente|kunden?|shopper|purchaser)"
+_KEY = "(?:id|no|nr|num|number|code|key|ref|reference|uuid)"
+_BUYER = "(?:customer|cust|buyer|client|shopper|purchaser)"
 _USER = "(?:user|visitor|member)"
 _WHO = f"(?:reseller|{_BUYER}|{_USER})"
-_WHAT = "(?:product|producto|produit|produkt|item|stock|article|artikel|variant|listing|goods)"
-_ORDER = "(?:order|invoice|transaction|receipt|basket|bestell|pedido)"
+_WHAT = "(?:product|item|stock|article|catalogobject|variant|listing|goods)"
+_ORDER = "(?:order|invoice|transaction|receipt|basket)"
 _EVENT = f"(?:{_ORDER}|purchased?|sales?|sold|bought|event|ordered|placed)"
-_WHEN = "(?:date|time|timestamp|datetime|datum|at|on|ts|dt)(?:utc|gmt)?"
-_PRICE = "(?:price|preis|precio|prix|preco)"
+_WHEN = "(?:date|time|timestamp|datetime|at|on|ts|dt)(?:utc|gmt)?"
 _MONEY = "(?:gbp|usd|eur|inr|[ie][nx]cl?(?:vat|tax))?"
 
 # For each role, the patterns that leave no doubt and then those that do, the best first.
@@ -46,8 +46,8 @@ _PATTERNS = {
     "time": (
         [
             f"{_EVENT}+(?:created?|creation)?{_WHEN}|date(?:of)?{_EVENT}",
-            f"created(?:{_WHEN})?|datecreated|creation{_WHEN}",
-            "time|timestamp|datetime|date|datum|fecha|data|day|ts|dt|when",
+            f"created(?:{_WHEN})?|date(?:created|add|added)|creation{_WHEN}",
+            "time|timestamp|datetime|date|day|ts|dt|when",
             f"{_EVENT}|(?:paid|processed|payment|completed){_WHEN}",
         ],
         [".*(?:date|time|timestamp|datum|fecha|edat)|(?:date|time).*"],
@@ -55,33 +55,33 @@ _PATTERNS = {
     "quantity": (
         [
             f"(?:order|{_WHAT})?(?:quantity|qty|units)(?:ordered|sold|purchased)?"
-            "|menge|anzahl|cantidad|quantit[ée]|quantidade|pieces|numberofitems"
+            "|pieces|numberofitems"
         ],
         [".*(?:quantity|qty).*|count|cnt"],
     ),
     "unit_price": (
         [
-            f"(?:unit|einzel){_PRICE}{_MONEY}|{_PRICE}(?:each|perunit|unitario|unitaire){_MONEY}",
-            f"(?:sales?|selling|sold|product|net)?{_PRICE}(?:[a-z]{{3}})?{_MONEY}|productnetprice",
+            f"{_WHAT}?unitprice{_MONEY}|price(?:each|perunit){_MONEY}",
+            f"(?:sales?|selling|sold|product|net)?price(?:[a-z]{{3}})?{_MONEY}|productnetprice",
         ],
-        [f"item(?:{_PRICE}|cost){_MONEY}|rate|soldfor", f"(?!.*total).+{_PRICE}.*"],
+        [f"item(?:price|cost){_MONEY}|rate|soldfor", "(?!.*total).+price.*"],
     ),
     "line_total": (
         [
             f"(?:line|row|item|extended|productnet)(?:total|subtotal|amount|revenue){_MONEY}",
-            f"(?:line|extended){_PRICE}",
+            f"(?:line|extended)price|{_WHAT}totalprice",
         ],
         [
-            "net(?:sales|amount|revenue)",
-            f"(?:net|total|sales?|gross)?(?:total|subtotal|amount|value|revenue|sales|{_PRICE})"
-            f"{_MONEY}|betrag|umsatz|gesamtpreis|importe|montant",
+            "net(?:sales|amount|revenue)|sku(?:sub)?total(?:afterdiscount)?",
+            f"(?:net|total|sales?|gross)?(?:total|subtotal|amount|value|revenue|sales|price)"
+            f"{_MONEY}",
         ],
     ),
     "order": (
-        [f"(?:amazon|sales)?{_ORDER}{_KEY}?", "incrementid|handle|parent(?:id|sku)"],
-        ["name|id"],
+        [f"(?:amazon|sales)?{_ORDER}{_KEY}?|{_KEY}{_ORDER}", "incrementid"],
+        ["handle|parent(?:id|sku)", "name|id"],
     ),
-    "name": ([f"{_WHAT}(?:name|title)", "title|name|description"], []),
+    "name": ([f"{_WHAT}(?:name|title)", f"title|name|{_WHAT}?description"], []),
     "category": ([f"{_WHAT}?category(?:name)?", f"producttype|category{_KEY}|type|department"], []),
     "revenue": (["revenue|margin|commission|profit"], []),
     "available": (
@@ -96,13 +96,13 @@ _PATTERNS = {
 
 _NEVER = {
     "reseller": "(?<!re)seller|vendor|merchant|supplier|staff|employee|useragent|session|group",
-    "product": "(?:order|line)item(?:id|no|number)|category|seller(?!sku)|status",
+    "product": "(?:order|line)items?(?:u?id|no|number)|category|seller(?!sku)|status",
     "quantity": "^(?:refund|return|cancel)|refunded|returned|cancell?ed|stock|fulfill?able",
     "unit_price": "ship|^tax|freight|compare|original|wrap|discount|costprice|currency",
     "time": "birth|expir|cancel|refund|return",
 }
 # What a column's name may start with, and mean the same without.
-_PREFIXES = ("lineitem", "lineitems", "orderitem", "orderline", "variant")
+_PREFIXES = ("lineitem", "lineitems", "orderitem", "orderline", "orderlines", "variant")
 
 
 def ranked(role: str, columns: Iterable[str], sure: bool = False) -> list[str]:
@@ -130,4 +130,5 @@ def _forms(column: str) -> set[str]:
     """Return a name whole, by its last two parts and by its last, each also without a prefix."""
     parts = column.split(".")
     forms = {plain_name("".join(parts[-count:])) for count in (len(parts), 2, 1)}
+    forms |= english_names(parts[-1])
     return forms | {form.removeprefix(prefix) for form in forms for prefix in _PREFIXES}

@@ -83,7 +83,7 @@ def _is_catalog(table: Table) -> bool:
     def has(role: str) -> bool:
         return bool(names.ranked(role, table.head, sure=True))
 
-    sold = has("reseller") or (has("quantity") and has("time"))
+    sold = has("reseller") or (has("quantity") and (has("time") or has("order")))
     return has("product") and not sold and any(map(has, ("name", "category", "available")))
 
 
@@ -138,7 +138,7 @@ def _guess_log(guess: Guess, log: Table, links: list[Link]) -> list[Table]:
             joins[0].pop("decimal", None)
             used.append(link.table)
     section = _place(log.source) | ({"join": joins} if joins else {})
-    guess.notes += [f"joined {join['path']} on {join['on']!a}" for join in joins]
+    guess.notes += [f"joined {join['path']} on {join['on']!r}" for join in joins]
     if log.source.header:
         guess.tasks.append("check purchases.header: the log has none, so its names are guessed.")
     section |= _fill(guess, choice, needed)
@@ -152,7 +152,7 @@ def _guess_log(guess: Guess, log: Table, links: list[Link]) -> list[Table]:
     if any(filters.clicks.values()):
         events = {role: roles[role] for role in EVENT_ROLES if role in roles}
         guess.sections["clicks"] = section | {"only": filters.clicks, "columns": events}
-        filters.notes.append(f"read as clicks: {', '.join(map(ascii, *filters.clicks.values()))}")
+        filters.notes.append(f"read as clicks: {', '.join(map(repr, *filters.clicks.values()))}")
     guess.header = list(log.head)
     guess.notes += filters.notes
     kept = filters.kept(rows)
@@ -171,7 +171,7 @@ def _fill(guess: Guess, choice: Choice, used: set[str]) -> dict[str, str]:
     once = sorted(name for name in used - amounts if choice.on_first_rows(name))
     if not once or choice.group is None:
         return {}
-    guess.notes.append(f"filled down within each {choice.group!a}: {', '.join(map(ascii, once))}")
+    guess.notes.append(f"filled down within each {choice.group!r}: {', '.join(map(repr, once))}")
     return {"fill_within": choice.group}
 
 
@@ -208,7 +208,7 @@ def _guess_catalog(guess: Guess, table: Table, product: str | None) -> None:
         "catalog", rows, {name: rows[name] for name in rows}, table.source.decimal, table.arrays
     )
     choose_for_catalog(choice, product)
-    found = ", ".join(f"{role} {name!a}" for role, name in choice.roles.items())
+    found = ", ".join(f"{role} {name!r}" for role, name in choice.roles.items())
     guess.notes.append(f"catalogue: {table.request.describe()}, with {found}")
     filters = choose_filters(choice)
     guess.notes += filters.notes
