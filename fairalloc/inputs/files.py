@@ -118,12 +118,12 @@ def _refuse_table_formats(
             break
     else:
         return
-    where = display_path(folder)
-    query = f', or {request.setting("sql")} = "SELECT * FROM delta.`{where}`"' * (form == "Delta")
+    where, section = display_path(folder), request.section or "purchases"
+    query = f', or {section}.sql = "SELECT * FROM delta.`{where}`"' * (form == "Delta")
     raise InputError(
         f"{request.describe()}: {where} holds a table in the {form} format, whose files also keep "
         f"deleted rows. Read it through Spark with the {form} package: set "
-        f"{request.setting('table')} to its name{query}."
+        f"{section}.table to its name{query}."
     )
 
 

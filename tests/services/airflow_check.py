@@ -51,6 +51,8 @@ class Airflow(Processes):
             "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs"),
             "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
             "AIRFLOW__CORE__PARALLELISM": "2",
+            # On a busy machine, the API server's first answer takes longer than the usual 5 s.
+            "AIRFLOW__WORKERS__EXECUTION_API_TIMEOUT": "120",
             "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
             "FAIRALLOC_CONFIG": str(self.folder / "absent.toml"),  # for a run that falls due
             "FAIRALLOC_JOB": str(self.folder / "job.py"),
