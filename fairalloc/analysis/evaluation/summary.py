@@ -65,6 +65,8 @@ def _rows(figures: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
         }
         if figures["units"] == "one":
             values["Real revenue at one unit a sale"] = lists["real_revenue_at_one_unit"]
+        if figures["paid"] is not None:
+            values["Paid, at the log's prices"] = lists["paid"]
         values |= {
             f"Resellers who earned, of {figures['resellers']:,}": income["resellers_earning"],
             "Real income: median": income["p50"],
