@@ -11,8 +11,9 @@ from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.analysis.words import not_served
 from fairalloc.engine.private import adopt
-from fairalloc.engine.session import running_session, spark_session
+from fairalloc.engine.session import spark_session
 from fairalloc.engine.storage import open_storage
+from fairalloc.engine.supported import require_supported
 from fairalloc.errors import InputError
 from fairalloc.pipeline import job
 from fairalloc.runs import layout
@@ -74,6 +75,7 @@ def run_job(
         if isinstance(section := tree.setdefault(name, {}), dict):
             tree[name] = section | {"path": "", "sql": None, "table": FRAME}
     valid = checked(tree, "The settings")
+    require_supported(valid.spark, spark, *frames.values())
     with spark_session(valid.spark, spark) as session:
         moved = {
             name: adopt(session, rows)
@@ -82,8 +84,8 @@ def run_job(
             for name, rows in frames.items()
         }
         outcome = job.run_job(session, valid, before, force, moved)
-    # The run outlives a session that was started for it.
-    storage = open_storage(valid.output.path, running_session() and session)
+        # Hadoop's client, with its settings, outlives a session that was started for the job.
+        storage = open_storage(valid.output.path, session)
     for sentence in outcome.manifest["warnings"]:
         _log.warning(sentence)
     if not outcome.current:

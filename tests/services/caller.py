@@ -15,6 +15,14 @@ from fairalloc.engine.storage import open_storage
 from fairalloc.runs.upkeep import prune
 
 
+def attempt(function, *arguments):
+    """Call it, and fail in a way that can be pickled, as Java's exceptions can't."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        raise RuntimeError(str(error)) from error
+
+
 def start(properties):
     ensure_java()
     os.environ["PYSPARK_PYTHON"] = sys.executable

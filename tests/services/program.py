@@ -49,7 +49,7 @@ class Program(contextlib.ExitStack):
         return self
 
     def call(self, function, *arguments):
-        return self._pool.submit(function, *arguments).result(900)
+        return self._pool.submit(caller.attempt, function, *arguments).result(900)
 
     def command(self, *words):
         status, printed = self.call(caller.command, *words)
@@ -64,7 +64,15 @@ class Program(contextlib.ExitStack):
         return f"{self._store.address}/{name}"
 
     def download(self, uri, folder):
-        self.call(caller.copy, uri, str(folder), self._properties)
+        if (client := self._store.client) is None:
+            self.call(caller.copy, uri, str(folder), self._properties)
+            return folder
+        name = uri.removeprefix(f"{self._store.address}/")
+        for info in client.get_file_info(fs.FileSelector(name, recursive=True)):
+            if info.is_file:
+                target = folder / Path(info.path).relative_to(name)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                target.write_bytes(client.open_input_file(info.path).read())
         return folder
 
 

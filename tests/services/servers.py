@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import psutil
 from pyarrow import fs
@@ -152,8 +153,10 @@ def s3():
     names = [f"{part}.port{kind}" for part in parts for kind in ("", ".grpc")]
     ports = dict(zip(names, free_ports(len(names)), strict=True))
     endpoint = f"http://{HOST}:{ports['s3.port']}"
-    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-    with Processes() as servers:
+    # A client that misses its settings still comes here, and is turned away.
+    stray = {"AWS_ENDPOINT_URL": endpoint, "AWS_EC2_METADATA_DISABLED": "true"}
+    stray |= {"AWS_ACCESS_KEY_ID": "stray", "AWS_SECRET_ACCESS_KEY": "stray"}
+    with mock.patch.dict(os.environ, stray), Processes() as servers:
         keys = [{"accessKey": USER, "secretKey": PASSWORD}]
         users = [{"name": USER, "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]}]
         (servers.folder / "users.json").write_text(json.dumps({"identities": users}))

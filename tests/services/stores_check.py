@@ -16,6 +16,12 @@ from tests.services.servers import PASSWORD, Processes
 
 pytestmark = pytest.mark.service
 
+# The run is read after the session that was started for it has stopped.
+OWN_SESSION = """
+import sys, fairalloc
+fairalloc.run_job(sys.argv[1]).allocations.to_parquet(sys.argv[2])
+"""
+
 
 def test_the_job_runs_in_a_store_and_a_kill_loses_nothing(store, program, tmp_path):
     (data := tmp_path / "data").mkdir()
@@ -27,10 +33,10 @@ def test_the_job_runs_in_a_store_and_a_kill_loses_nothing(store, program, tmp_pa
     [first] = runs_in(shutil.copytree(STORED, data / "out"))
     root, config = program.upload(data, "data"), tmp_path / "settings.toml"
     config.write_text(settings.replace(str(data), root) + program.section)
-    out, job = f"{root}/out", (sys.executable, "-m", "fairalloc", "run", "--config", config)
+    out = f"{root}/out"
 
     with Processes() as jobs:  # killed as soon as Spark writes a table
-        jobs.start(*job, *local)
+        jobs.start(sys.executable, "-m", "fairalloc", "run", "--config", config, *local)
         writing = caller.names, f"{out}/runs/*/*/_temporary", store.properties, True
         jobs.wait_until(lambda: program.call(*writing), 900)
     [killed] = runs_in(program.download(out, tmp_path / "killed")) - {first}
@@ -38,7 +44,8 @@ def test_the_job_runs_in_a_store_and_a_kill_loses_nothing(store, program, tmp_pa
     assert f"{killed}  unfinished" in program.command("runs", "--config", config)
 
     with Processes() as jobs:
-        assert jobs.start(*job).wait(900) == 0, jobs.log()
+        own = jobs.start(sys.executable, "-c", OWN_SESSION, config, tmp_path / "own.parquet")
+        assert own.wait(900) == 0, jobs.log()
     manifest = served(program.download(out, tmp_path / "own"))
     assert manifest["inputs"]["purchases"]["rows_read"] == len(log)
     assert manifest["change"]["previous_run_id"] == first
@@ -51,5 +58,5 @@ def test_the_job_runs_in_a_store_and_a_kill_loses_nothing(store, program, tmp_pa
     assert runs_in(tmp_path / "borrowed") == {first, manifest["run_id"], last}
     assert last != manifest["run_id"]
     pd.testing.assert_frame_equal(
-        load_run(tmp_path / "borrowed").allocations, load_run(tmp_path / "own").allocations
+        load_run(tmp_path / "borrowed").allocations, pd.read_parquet(tmp_path / "own.parquet")
     )
