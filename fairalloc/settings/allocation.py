@@ -71,4 +71,4 @@ class AllocationSettings(Section):
 class Stability(Section):
     """How much of a list's worth replacing an entry must gain."""
 
-    min_gain: float = Field(0.0, ge=0, allow_inf_nan=False)
+    min_gain: float = Field(default=0.0, ge=0, allow_inf_nan=False)
