@@ -44,7 +44,8 @@ class Pairs(NamedTuple):
 
 def pairs_from(resellers: np.ndarray, products: np.ndarray, count: int) -> Pairs:
     """Group pairs, given in any order and maybe twice, for `count` resellers."""
-    codes = np.unique(np.asarray(resellers, np.int64) << 32 | np.asarray(products, np.int64))
+    codes = np.sort(np.asarray(resellers, np.int64) << 32 | np.asarray(products, np.int64))
+    codes = codes[np.diff(codes, prepend=-1) > 0]  # many times faster than np.unique
     return Pairs(np.searchsorted(codes >> 32, np.arange(count + 1)), codes.astype(np.int32))
 
 

@@ -30,7 +30,7 @@ _SCHEMA = (
     "cluster_tally binary, shard_tally binary"
 )
 # In each reseller's log utility: what the bound may give away to save scans.
-_TOLERANCE = 3e-4
+_TOLERANCE = 1e-3
 
 
 class _Judged(NamedTuple):
@@ -150,7 +150,7 @@ class _Judge:
 def _prove(shard: Shard, pairs: Pairs, tariffs: list[np.ndarray]) -> tuple[_Judged, np.ndarray]:
     """Judge active resellers' lists, and bound their best at each of the `tariffs`."""
     judge = _Judge(shard, pairs)
-    values = [demand(judge.problem, one, _TOLERANCE, judge.watch).values for one in tariffs]
+    values = [demand(judge.problem, one, _TOLERANCE, judge.watch, pairs).values for one in tariffs]
     return judge.verdict(), np.array(values)
 
 

@@ -40,6 +40,13 @@ def price(job: Context, promise: Promise) -> np.ndarray | None:
     old = base.prices if base is not None and brief.min_gain else None
     start = None if old is None else np.where(np.isnan(old), np.nanmedian(old), old)
 
+    parts, effort = parts_for(active, _PART), max(brief.settings.effort, DEFAULT_EFFORT)
+    proving = not brief.settings.streams or brief.settings.scope == "cluster"
+    proving |= bool(brief.min_gain) and old is None
+    used = min(parts, _PARTS_TO_PROVE if proving else _PARTS_TO_START)
+    trust = 1.0 if old is None else min(1.0, used / parts / _TRUSTED)
+    effort = effort if trust == 1 else effort // 2
+
     def find(group: pa.Table) -> pa.Table:
         part = Shard.of(group, brief)
         opened = part.reach.room / room.clip(1)
@@ -47,13 +54,10 @@ def price(job: Context, promise: Promise) -> np.ndarray | None:
         high = np.where(ceilings < room, np.maximum(ceilings * opened, low), part.size)
         limits = attainable(part.limits(low, high), part.rules)
         problem = part.problem(limits, group["part"][0].as_py())
-        found = find_prices(replace(problem, effort=max(problem.effort, DEFAULT_EFFORT)), start)
+        found = find_prices(replace(problem, effort=effort), start)
         return pa.table({"prices": as_lists(found[None])})
 
     with job.stage("price"):
-        parts = parts_for(active, _PART)
-        proving = not brief.settings.streams or brief.settings.scope == "cluster"
-        used = min(parts, _PARTS_TO_PROVE if proving or brief.min_gain else _PARTS_TO_START)
         # Another sample each night, so that their errors cancel in the running mean.
         salt = [] if old is None else [F.lit(str(promise.platform.inputs.date))]
         sample = shards.resellers.withColumn("part", part_of(parts, *salt))
@@ -62,7 +66,6 @@ def price(job: Context, promise: Promise) -> np.ndarray | None:
         table = rows.applyInArrow(find, "prices array<double>").toArrow()
     found = np.sort(flatten(table["prices"])[1].reshape(len(table), -1), axis=0).mean(axis=0)
     if old is not None:
-        trust = min(1.0, used / parts / _TRUSTED)
         found = np.where(np.isnan(old), found, old + trust * (found - old))
     return levelled(found, promise)
 

@@ -16,7 +16,7 @@ from fairalloc.allocation.jit import kernel, vector_kernel
 from fairalloc.allocation.market.envelope import BIN, Bins, Sides, evaluate, minimise, tighten
 from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import Pairs, products_of
+from fairalloc.allocation.rules import NOTHING, Pairs, no_pairs, products_of
 
 # Covers float32's rounding of the utilities, and of the sums here.
 _ROUNDING = 1.3e-7
@@ -62,10 +62,12 @@ def demand(
     prices: np.ndarray,
     tolerance: float,
     watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    known: Pairs | None = None,
 ) -> Demand:
     """Bound each reseller's best list, to within `tolerance`. The utilities are float32.
 
     `watch` is shown each block of resellers with their rows, which saves scoring them again.
+    `known` lists, which must keep the rules, are where each search starts.
     """
     (resellers, products), rules = problem.utility.shape, problem.rules
     result = Demand(np.empty(resellers), np.zeros((len(STAKES), products)), np.zeros(products))
@@ -75,10 +77,11 @@ def demand(
     peaks = np.empty(len(starts), np.float32)
     bins = Bins(order, starts, prices[order[starts]], peaks, rules.categories, rules.cap)
     bin_of = np.argsort(starts)[np.argsort(order) // BIN]
+    own = problem.limits, rules.pinned, no_pairs(resellers) if known is None else known
     for some, rows in blocks(problem.utility, rules):
         if watch:
             watch(some, rows)
-        _respond(rows, some, problem.limits, rules.pinned, prices, bins, bin_of, tolerance, result)
+        _respond(rows, some, *own, prices, bins, bin_of, tolerance, result)
     return result._replace(values=result.values + _ROUNDING)
 
 
@@ -99,6 +102,7 @@ def _respond(
     resellers: np.ndarray,
     limits: Limits,
     pinned: Pairs,
+    known: Pairs,
     plain_prices: np.ndarray,
     bins: Bins,
     bin_of: np.ndarray,
@@ -106,8 +110,8 @@ def _respond(
     result: Demand,
 ) -> None:
     room = limits.max_products.max()
-    sides = Sides(np.empty((2, room), np.int64), np.zeros(2, np.int64), np.empty(2))
-    lists, lengths, _ = sides
+    lists, lengths = np.empty((2, room), np.int64), np.zeros(2, np.int64)
+    sides = Sides(lists, lengths, np.empty(2), np.empty(room, np.int64))
     affinity, prices = np.zeros(len(bin_of), np.float32), plain_prices.copy()
     for at, i in enumerate(resellers):
         shortest, longest = limits.min_products[i], limits.max_products[i]
@@ -120,8 +124,13 @@ def _respond(
         for j in pins:
             prices[j] += _PINNED
             bins.prices[bin_of[j]] += _PINNED
+        sides.guess[:], worth = NOTHING, 0.0
+        for slot, j in enumerate(products_of(known, i)[:longest]):
+            sides.guess[slot] = j
+            worth += row[j]
+        log_weight = -np.log(worth if worth > 0 else peak)
         bound, reached, log_weight = minimise(
-            row, prices, bins, shortest, longest, 0.0, -np.log(peak), tolerance, sides
+            row, prices, bins, shortest, longest, 0.0, log_weight, tolerance, sides
         )
         # Between two best lists, demand is the mixture that leaves the weight where it is.
         mixture = 1.0 if lengths[1] > 0 else 0.0

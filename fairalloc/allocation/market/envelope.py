@@ -38,11 +38,15 @@ class Bins(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """The latest list that wanted a higher weight, and the latest that wanted a lower one."""
+    """The latest list that wanted a higher weight, and the latest that wanted a lower one.
+
+    `guess` is any list that the rules allow, padded with `NOTHING`. A good one shortens a scan.
+    """
 
     products: np.ndarray
     lengths: np.ndarray
     log_weights: np.ndarray
+    guess: np.ndarray
 
 
 @kernel
@@ -124,9 +128,8 @@ def minimise(
     Unless `above` is 0, only lists with an entry worth more than that count. Returns the bound,
     the best value that a list was seen to reach, and the last log weight.
     """
-    lists, lengths, ends = sides
-    top, terms = np.full(longest, NOTHING), np.empty(longest)
-    guess = top.copy()
+    lists, lengths, ends, _ = sides
+    top, terms, guess = np.full(longest, NOTHING), np.empty(longest), sides.guess[:longest]
     ends[0], ends[1] = -np.inf, np.inf
     lengths[0] = lengths[1] = 0
     bound, reached = np.inf, -np.inf
