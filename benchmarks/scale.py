@@ -108,7 +108,7 @@ def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
         overrides += _rules(logs, seed)
     if job.after:
         shutil.copytree(folder / f"out-{job.after}", out)
-    command = [*_FAIRALLOC, "run", "--config", logs / "settings.toml", "--date", str(job.date)]
+    command = [*_FAIRALLOC, "run", f"--config={logs}/settings.toml", f"--date={job.date}"]
     usage = watch([*command, "--set", *overrides], log)
     run = load_run(out)
     totals, stages = run.manifest["totals"], run.manifest["stages"]

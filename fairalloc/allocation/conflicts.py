@@ -45,7 +45,7 @@ def attainable(limits: Limits, rules: Rulebook) -> Limits:
 
 
 def wrong_pins(
-    rules: Rulebook, longest: np.ndarray, reseller_ids: Sequence[Any], product_ids: Sequence[Any]
+    rules: Rulebook, longest: np.ndarray, reseller_ids: Any, product_ids: Any
 ) -> dict[str, tuple[int, list[str]]]:
     """Return, for each kind of pin that contradicts something, how many there are and examples."""
     owners, products = rules.pinned.resellers, rules.pinned.products

@@ -59,7 +59,7 @@ def _mend(
         if utility is not None:
             held = pairs_of(lists)
             lists.total[:] = np.bincount(held[0], utility[held], len(lists.total))
-        weighed = min(_MOST_WEIGHED, _WEIGHED_IN_ALL // np.count_nonzero(faults > 0))
+        weighed = min(_MOST_WEIGHED, _WEIGHED_IN_ALL // int((faults > 0).sum()))
         for level in range(len(levels) - 1, 0, -1):
             near, faults = levels[level - 1].copy(), sign * (bound - lists.exposure)
             for product in np.flatnonzero(levels[level] & ~near & (faults > 0)).tolist():
@@ -95,7 +95,7 @@ def _reach(
     size = len(wanted)
     for i in range(len(able)):
         held = lists.items[i, : lists.length[i]]
-        leavers = [
+        leavers: list[Any] = [
             np.int64(j)
             for j in unpinned(rules, lists, i)
             if near[j] == rising and not (once and found[j])
@@ -143,7 +143,7 @@ def _swaps(
             if may_take(rules, lists, i, product, NOTHING):
                 swaps.append((i, NOTHING, product))
         for slot in range(pins[i + 1] - pins[i], length[i]):
-            item = np.int64(items[i, slot])
+            item: Any = np.int64(items[i, slot])
             if rising and near[item] and may_take(rules, lists, i, product, item):
                 swaps.append((i, item, product))
             elif not rising and item == product:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairalloc.allocation import algorithms
-from fairalloc.allocation.algorithms.nash_refine import find_prices, refine_with_prices
+from fairalloc.allocation.algorithms.nash_refine import Outlook, find_outlook, refine_with_prices
 from fairalloc.allocation.bounds import Bounds, Limits
 from fairalloc.allocation.conflicts import attainable
 from fairalloc.allocation.lists import pinned_lists, to_allocation
@@ -55,13 +55,13 @@ class Lists:
 
 
 def allocate(
-    job: Context, promise: Promise, prices: np.ndarray | None, quotas: Ledger | None
+    job: Context, promise: Promise, outlook: Outlook | None, quotas: Ledger | None
 ) -> Lists:
     """Run the algorithm on each shard, and place in a further round what a shard could not."""
     shards, settings, scopes = promise.shards, promise.settings, promise.shards.scopes
     algorithms.check_size(settings.algorithm, promise.largest_shard, promise.floors.shape[1])
     whole = {"floors": promise.planned, "ceilings": promise.reachable} if quotas is None else {}
-    start = prices if settings.scope == "platform" else None
+    start = outlook if settings.scope == "platform" else None
     base = promise.platform.base
     usual = base is not None and base.prices is not None and quotas is not None
 
@@ -73,15 +73,16 @@ def allocate(
         ledger = write_ledger(shards, solve, quotas, without=["since"])
         job.cached(ledger.sheets)
         totals, notes = ledger.totals()
-        edits, exposure = {}, totals["exposure"]
+        edits: Edits = {}
+        exposure = totals["exposure"]
         if algorithms.ALGORITHMS[settings.algorithm].keeps_bounds:
             edits, exposure = mend(promise, ledger, exposure)
     floors = np.clip(exposure, promise.floors, promise.planned)
     means = totals["prices"] / totals["weight"].clip(1e-9)
     own = np.stack([levelled(mean, promise, scope) for scope, mean in enumerate(means)])
     # Together the shards know the prices better than a sample, unless they paid for steadiness.
-    if prices is None or (settings.streams and start is not None and not shards.brief.min_gain):
-        prices = own[0]
+    traded = settings.streams and start is not None and not shards.brief.min_gain
+    prices = own[0] if outlook is None or traded else outlook.prices
     return Lists(promise, ledger, edits, exposure, floors, prices, own, notes)
 
 
@@ -94,7 +95,7 @@ def _warm_up(algorithm: str) -> None:
 
 
 def _allocate(
-    number: int, shard: Shard, quotas: Sheet, prices: np.ndarray | None, usual: bool
+    number: int, shard: Shard, quotas: Sheet, start: Outlook | None, usual: bool
 ) -> Entry:
     limits = shard.limits(*(quotas[name].astype(np.int64) for name in ("floors", "ceilings")))
     allocation, found, seconds = from_pairs([], []), np.zeros(shard.products), 0.0
@@ -104,7 +105,7 @@ def _allocate(
         allocation = to_allocation(lists)
     elif shard.size:
         limits = attainable(limits, shard.rules)
-        allocation, found, seconds = _run(number, shard, limits, prices, usual)
+        allocation, found, seconds = _run(number, shard, limits, start, usual)
     exposure = np.bincount(allocation.products, minlength=shard.products)
     lengths = np.bincount(allocation.resellers, minlength=shard.size)
     notes = {
@@ -120,7 +121,7 @@ def _allocate(
 
 
 def _run(
-    number: int, shard: Shard, limits: Limits, prices: np.ndarray | None, usual: bool
+    number: int, shard: Shard, limits: Limits, outlook: Outlook | None, usual: bool
 ) -> tuple[Allocation, np.ndarray, float]:
     """Return the algorithm's lists, the shard's prices, and the algorithm's seconds."""
     settings, min_gain = shard.brief.settings, shard.brief.min_gain
@@ -128,7 +129,8 @@ def _run(
     found = np.zeros(shard.products)
     # The platform's prices say little about a cluster that has bounds of its own.
     if own := settings.scope == "cluster" and (min_gain or not settings.streams):
-        found = prices = find_prices(problem)
+        outlook = find_outlook(problem)
+        found = outlook.prices
     if min_gain:
         effort = max(1, round(problem.effort * (_USUAL_NIGHT if usual else 1)))
         steady = replace(
@@ -137,7 +139,7 @@ def _run(
     _warm_up(settings.algorithm)
     start = time.process_time()
     if settings.streams:
-        allocation, prices = refine_with_prices(steady, prices)
+        allocation, prices = refine_with_prices(steady, *outlook or ())
         found = found if own else prices
     else:
         allocation = algorithms.load(settings.algorithm)(problem)

@@ -32,7 +32,8 @@ def cluster(
     """Return the resellers, each with its cluster, its rules and its previous list."""
     with job.stage("cluster"), threadpool_limits(1):
         stock = stock_of(logs.inputs, learned.model, settings)
-        frame, elbow = learned.profiles, {}
+        frame = learned.profiles
+        elbow: dict[int, float] = {}
         if settings.clusters.k == 1:
             frame = frame.withColumn("cluster_id", F.lit(0))
         else:

@@ -74,7 +74,8 @@ def _reseeded(points: np.ndarray, centres: np.ndarray, least: float) -> np.ndarr
     """Replace the tiny clusters' centres by halving the largest clusters that can be halved."""
     wanted = len(centres)
     centres = centres[_sizes(points, centres) >= least]
-    labels, added = pairwise_distances_argmin(points, centres), []
+    labels = pairwise_distances_argmin(points, centres)
+    added: list[np.ndarray] = []
     for cluster in np.argsort(-np.bincount(labels), kind="stable"):
         members = points[labels == cluster]
         if len(centres) + len(added) < wanted and len(members) >= 2 * least:

@@ -59,5 +59,5 @@ def check_without_rules(
     """Refuse impossible bounds from the number of resellers alone."""
     spread = np.full(len(products), settings.min_products * resellers / len(products))
     floors, ceilings = product_bounds(settings, products, spread)
-    lengths = (np.full(resellers, one) for one in (settings.min_products, settings.max_products))
+    lengths = np.full(resellers, settings.min_products), np.full(resellers, settings.max_products)
     check_limits(Limits(*lengths, floors.astype(np.int64), ceilings), settings, products, spread)

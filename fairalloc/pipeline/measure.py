@@ -58,7 +58,7 @@ def measure(job: Context, solution: Solution) -> Measures:
 
 def _cluster_row(cluster: int, summary: Sheet, lists: Lists) -> dict[str, Any]:
     promise, sums = lists.promise, summary["sums"]
-    own = np.flatnonzero(promise.shards.clusters == cluster)
+    own = np.flatnonzero(promise.shards.clusters == cluster).tolist()
     notes = [lists.notes[shard] for shard in own if shard in lists.notes]
     if promise.settings.scope == "cluster":
         scope = promise.shards.scopes[own[0]]
@@ -96,7 +96,8 @@ def _summaries(rows: DataFrame, products: int) -> dict[int, Sheet]:
             np.sort(group[name]) for name in ("utility", "length", "top_utility")
         )
         tallies = map(pickle.loads, group["tally"].drop_null().to_pylist())
-        by_product, sums = np.zeros((3, products)), Counter()
+        by_product = np.zeros((3, products))
+        sums: Counter[str] = Counter()
         for tally in sorted(tallies, key=lambda one: one["order"]):
             by_product[:, tally["listed"]] += tally["by_product"]
             sums.update(tally["sums"])

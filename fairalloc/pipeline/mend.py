@@ -42,7 +42,8 @@ def mend(promise: Promise, ledger: Ledger, exposure: np.ndarray) -> tuple[Edits,
     InfeasibleError
         If the bounds can't be kept. A turn that finds no place only waits for another night.
     """
-    edits, exposure = {}, exposure.copy()
+    edits: Edits = {}
+    exposure = exposure.copy()
     for scope, firm in enumerate(promise.floors):
         state, turns = _Round(exposure[scope]), promise.turns
         for floors in (firm,) if turns is None else (turns.planned, turns.urgent, firm):

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from fairalloc.allocation.algorithms.nash_refine import find_prices
+from fairalloc.allocation.algorithms.nash_refine import Outlook, find_outlook
 from fairalloc.allocation.conflicts import attainable
 from fairalloc.allocation.market.trade import anchored
 from fairalloc.allocation.problem import DEFAULT_EFFORT
@@ -27,18 +27,19 @@ _PARTS_TO_START, _PARTS_TO_PROVE = 2, 4
 _TRUSTED = 0.2
 
 
-def price(job: Context, promise: Promise) -> np.ndarray | None:
-    """Return each product's price, in units of log utility, unless the market needs none."""
+def price(job: Context, promise: Promise) -> Outlook | None:
+    """Return the prices, in log utility, and what they lead to, unless the market needs none."""
     shards, base, brief = promise.shards, promise.platform.base, promise.shards.brief
     active = promise.platform.resellers - promise.tally("idle")
     if len(shards.clusters) == 1 and brief.settings.streams and not brief.min_gain:
         return None
     floors, ceilings = promise.planned.sum(axis=0), promise.reachable.sum(axis=0)
     if not active:
-        return np.zeros(len(floors))
+        return Outlook(*np.zeros((2, len(floors))))
     room, spread = (promise.totals[name].sum(axis=0) for name in ("room", "spread"))
     old = base.prices if base is not None and brief.min_gain else None
     start = None if old is None else np.where(np.isnan(old), np.nanmedian(old), old)
+    held = promise.totals["counts"][:, 1].sum(axis=0) / active
 
     parts, effort = parts_for(active, _PART), max(brief.settings.effort, DEFAULT_EFFORT)
     proving = not brief.settings.streams or brief.settings.scope == "cluster"
@@ -54,8 +55,8 @@ def price(job: Context, promise: Promise) -> np.ndarray | None:
         high = np.where(ceilings < room, np.maximum(ceilings * opened, low), part.size)
         limits = attainable(part.limits(low, high), part.rules)
         problem = part.problem(limits, group["part"][0].as_py())
-        found = find_prices(replace(problem, effort=effort), start)
-        return pa.table({"prices": as_lists(found[None])})
+        found = find_outlook(replace(problem, effort=effort), start, held)
+        return pa.table({"found": as_lists(np.concatenate(found)[None])})
 
     with job.stage("price"):
         # Another sample each night, so that their errors cancel in the running mean.
@@ -63,11 +64,12 @@ def price(job: Context, promise: Promise) -> np.ndarray | None:
         sample = shards.resellers.withColumn("part", part_of(parts, *salt))
         sample = sample.where(F.col("active")) if promise.tally("idle") else sample
         rows = into_slots(sample.where(F.col("part") < used), "part", used).groupBy("slot")
-        table = rows.applyInArrow(find, "prices array<double>").toArrow()
-    found = np.sort(flatten(table["prices"])[1].reshape(len(table), -1), axis=0).mean(axis=0)
+        table = rows.applyInArrow(find, "found array<double>").toArrow()
+    outlooks = flatten(table["found"])[1].reshape(len(table), 2, -1)
+    found, popularity = np.sort(outlooks, axis=0).mean(axis=0)  # sorted, as they come in any order
     if old is not None:
         found = np.where(np.isnan(old), found, old + trust * (found - old))
-    return levelled(found, promise)
+    return Outlook(levelled(found, promise), popularity)
 
 
 def levelled(prices: np.ndarray, promise: Promise, scope: int | None = None) -> np.ndarray:

@@ -120,7 +120,7 @@ def make_promise(job: Context, platform: Platform, settings: AllocationSettings)
         most, slots = np.minimum(ceilings, totals["room"])[0], _lengths(shards, notes, 0)[1].sum()
         free = slots - (totals["counts"][0, 0] - floors[0]).clip(0).sum()  # of what pins take
         turns = plan_turns(floors[0], unrounded[0], owed, most, free)
-    defaults = sum(unrounded_floors(settings, spread).astype(np.int64) for spread in spreads)
+    defaults = np.sum([unrounded_floors(settings, one).astype(np.int64) for one in spreads], axis=0)
     promise = Promise(platform, shards, census, totals, notes, floors, ceilings, defaults, turns)
     for scope in range(len(floors)):
         _check(promise, scope)
@@ -132,10 +132,11 @@ def count(_: int, shard: Shard, __: Sheet) -> Entry:
     settings, active = shard.brief.settings, shard.only(shard.active)
     longest = np.full(shard.size, settings.max_products)
     ids = shard.column("reseller_id"), shard.stock.product_ids.to_numpy(zero_copy_only=False)
-    limits, counts = active.limits(), np.zeros((2, shard.products), np.int32)
+    limits = active.limits()
+    counts: np.ndarray = np.zeros((2, shard.products), np.int32)
     if active.size:
-        for level, then in enumerate((None, active.pairs("previous"))):
-            counts[level] = pinned_lists(limits, active.rules, then).exposure
+        counts[0] = pinned_lists(limits, active.rules).exposure
+        counts[1] = pinned_lists(limits, active.rules, active.pairs("previous")).exposure
     notes = {
         "size": shard.size,
         "idle": shard.size - active.size,
@@ -145,7 +146,7 @@ def count(_: int, shard: Shard, __: Sheet) -> Entry:
         "lengths": np.bincount(limits.max_products, minlength=settings.max_products + 1),
         "wrong_pins": wrong_pins(shard.rules, longest, *ids),
     }
-    _, room, spread = active.reach
+    room, spread = active.reach[1:]
     return Entry({"room": room.astype(np.int32), "spread": spread, "counts": counts}, notes)
 
 
@@ -153,7 +154,8 @@ def _lengths(
     shards: Shards, notes: dict[int, Sheet], scope: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     scopes = shards.scopes
-    counts = sum(one["lengths"] for shard, one in notes.items() if scope in (None, scopes[shard]))
+    own = [one["lengths"] for shard, one in notes.items() if scope in (None, scopes[shard])]
+    counts = np.sum(own, axis=0)
     longest = np.repeat(np.arange(len(counts)), counts)
     return np.minimum(longest, shards.brief.settings.min_products), longest
 

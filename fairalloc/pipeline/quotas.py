@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from fairalloc.allocation.algorithms.nash_refine import Outlook
 from fairalloc.allocation.market.bound import STAKES, demand
 from fairalloc.allocation.market.quotas import Claims, plan_exposure, split_bounds
 from fairalloc.allocation.problem import Problem
@@ -16,7 +17,7 @@ from fairalloc.pipeline.task import Shard
 _TOLERANCE = 1e-2
 
 
-def set_quotas(job: Context, promise: Promise, prices: np.ndarray | None) -> Ledger | None:
+def set_quotas(job: Context, promise: Promise, outlook: Outlook | None) -> Ledger | None:
     """Return the shards' ``floors`` and ``ceilings``, or None if no shards share bounds.
 
     Random shards are alike, so each gets its share by reach, after its pins and the previous lists
@@ -28,15 +29,15 @@ def set_quotas(job: Context, promise: Promise, prices: np.ndarray | None) -> Led
     ledger, totals = promise.census, promise.totals
     floors, ceilings = promise.planned, promise.reachable
     levels = slice(None) if shards.brief.min_gain else slice(1)
-    if prices is not None and len(set(shards.clusters)) > len(floors):
+    if outlook is not None and len(set(shards.clusters)) > len(floors):
         with job.stage("set quotas"):
-            ledger, levels = write_ledger(shards, partial(_survey, prices)), slice(None)
+            ledger, levels = write_ledger(shards, partial(_survey, outlook.prices)), slice(None)
             job.cached(ledger.sheets)
             totals = ledger.totals()[0]
     slots = np.zeros(len(scopes), np.int64)
     for shard, notes in promise.notes.items():
         slots[shard] = notes["lengths"] @ np.arange(len(notes["lengths"]))
-    order = np.zeros(floors.shape[1]) if prices is None else prices
+    order = np.zeros(floors.shape[1]) if outlook is None else outlook.prices
     plans = [
         plan_exposure(slots[scopes == scope].sum(), low, high, order, *wanted[levels][[0, -1]])
         for scope, (low, high, wanted) in enumerate(
@@ -46,13 +47,13 @@ def set_quotas(job: Context, promise: Promise, prices: np.ndarray | None) -> Led
 
     def split(numbers: np.ndarray, block: slice, sheet: Sheet) -> Sheet:
         found, rng = np.zeros((2, *sheet["room"].shape), np.int32), np.random.default_rng(seed)
-        affinity = sheet.get("affinity", sheet["spread"])
+        affinity = sheet["affinity" if "affinity" in sheet else "spread"]
         tables = sheet["room"], sheet["spread"], affinity, sheet["counts"][:, levels]
         for scope in np.unique(scopes[numbers]):
             own = scopes[numbers] == scope
-            bounds = (one[scope][block] for one in (floors, plans, ceilings))
+            low, plan, high = (one[scope][block] for one in (floors, plans, ceilings))
             claims = Claims(*(table[own] for table in tables))
-            found[:, own] = split_bounds(slots[numbers[own]], *bounds, claims, rng)
+            found[:, own] = split_bounds(slots[numbers[own]], low, plan, high, claims, rng)
         return {"floors": found[0], "ceilings": found[1]}
 
     return ledger.share_out(split)

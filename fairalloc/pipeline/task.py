@@ -82,8 +82,9 @@ class Shard:
     def rules(self) -> Rulebook:
         """These resellers' rules."""
         stock, columns = self.stock, len(self.stock.matching.naming)
-        texts = flatten(self.table["match"])[1].reshape(self.size, columns).T if columns else []
-        keys, offered = stock.matching.eligibility(texts, self.size)
+        texts = flatten(self.table["match"])[1] if columns else np.empty(0, object)
+        by_column: Any = texts.reshape(self.size, columns).T.tolist()
+        keys, offered = stock.matching.eligibility(by_column, self.size)
         pairs = self.pairs("blocked"), self.pairs("pinned")
         return Rulebook(keys, offered, *pairs, stock.categories, stock.cap)
 

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.algorithms import DEFAULT_ALGORITHM
+from fairalloc.allocation.algorithms.nash_refine import Outlook
 from fairalloc.engine.session import spark_session
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import day_number
@@ -37,7 +37,7 @@ class Priced(NamedTuple):
     """What `allocate` starts from."""
 
     promise: Promise
-    prices: np.ndarray | None
+    outlook: Outlook | None
     quotas: Ledger | None
 
 
@@ -54,11 +54,11 @@ class Bench:
         """Set the bounds, the prices and the quotas, for algorithms that are sharded alike."""
         with self.job.briefly():
             promise = make_promise(self.job, self.platform, settings)
-            prices = price(self.job, promise)
-            quotas = set_quotas(self.job, promise, prices)
+            outlook = price(self.job, promise)
+            quotas = set_quotas(self.job, promise, outlook)
             if quotas is not None:
                 self.job.cached(quotas.sheets)
-            yield Priced(promise, prices, quotas)
+            yield Priced(promise, outlook, quotas)
 
     def trial(self, priced: Priced, algorithm: str) -> dict[str, Any]:
         """Allocate, and return the platform's metrics with the means over its clusters.

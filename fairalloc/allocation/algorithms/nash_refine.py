@@ -1,6 +1,7 @@
 """Near-optimal Nash welfare: the resellers trade products at prices, until the market clears."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +20,26 @@ from fairalloc.allocation.repair import repair
 _SEAL_CELLS = 16_000_000
 
 
+class Outlook(NamedTuple):
+    """A market's prices, and the share of its lists that hold each product."""
+
+    prices: np.ndarray
+    popularity: np.ndarray
+
+
 def nash_refine(problem: Problem) -> Allocation:
     """Return the market's allocation, or the one that it started from where that is better."""
     return refine_with_prices(problem)[0]
 
 
 def refine_with_prices(
-    problem: Problem, prices: np.ndarray | None = None
+    problem: Problem, prices: np.ndarray | None = None, popularity: np.ndarray | None = None
 ) -> tuple[Allocation, np.ndarray]:
-    """Return `nash_refine`'s allocation and the market's prices. Good `prices` save sweeps."""
+    """Return `nash_refine`'s allocation and the market's prices. An `Outlook` saves sweeps."""
     if prices is None and problem.previous is not None:
-        prices = find_prices(replace(problem, previous=None))
+        prices, popularity = find_outlook(replace(problem, previous=None))
     utility, limits, rules = problem.utility, problem.limits, problem.rules
-    lists = _first_lists(problem, prices)
+    lists = _first_lists(problem, prices, popularity)
     starts = [] if outside(lists.exposure, *limits[2:]) else [to_allocation(lists)]
     market, plan, prices = _search(problem, lists, prices)
     for strength in plan.closing:
@@ -45,9 +53,12 @@ def refine_with_prices(
     return max([to_allocation(lists), *starts], key=lambda one: _rank(problem, one)), prices
 
 
-def find_prices(problem: Problem, prices: np.ndarray | None = None) -> np.ndarray:
-    """Return the market's prices alone. The floors and ceilings may be fractions."""
-    return _search(problem, _first_lists(problem, prices), prices)[2]
+def find_outlook(
+    problem: Problem, prices: np.ndarray | None = None, popularity: np.ndarray | None = None
+) -> Outlook:
+    """Run the market without finishing its lists. The floors and ceilings may be fractions."""
+    lists = _first_lists(problem, prices, popularity)
+    return Outlook(_search(problem, lists, prices)[2], lists.exposure / len(lists.length))
 
 
 def _search(
@@ -71,12 +82,18 @@ def _rank(problem: Problem, allocation: Allocation) -> tuple[int, float]:
     return earners, welfare
 
 
-def _first_lists(problem: Problem, prices: np.ndarray | None) -> Lists:
+def _first_lists(
+    problem: Problem, prices: np.ndarray | None, popularity: np.ndarray | None
+) -> Lists:
     """Start from the previous lists, or any, if there are prices; and else from SeAl's."""
     limits, rules, (size, products) = problem.limits, problem.rules, problem.utility.shape
     lists = pinned_lists(limits, rules, problem.previous)
     if prices is not None:
-        deal(rules, lists, limits.min_products, *limits[2:], np.full(products, size))
+        floors, ceilings = limits[2:]
+        # Exposure moves only a little in a sweep, so the spare slots start where they belong.
+        likely = floors if popularity is None else np.rint(popularity * size) * (prices <= 0)
+        likely = np.clip(likely, floors, ceilings)
+        deal(rules, lists, limits.min_products, floors, likely, ceilings, np.full(products, size))
         deal(rules, lists, limits.max_products, limits.max_resellers)
         return lists
     whole = isinstance(problem.utility, np.ndarray)

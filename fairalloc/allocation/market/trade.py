@@ -72,7 +72,7 @@ class Market:
 
     def sweep(self, strength: float) -> int:
         """Let every reseller trade, in a random order. Return how many lists changed."""
-        return self._trade(strength, self._rng.permutation(len(self._lists.length)))
+        return self._trade(strength, self._rng.permutation(len(self._lists.length)), _LEEWAY)
 
     def mend(self, strength: float) -> int:
         """Let only some holders of the products in excess trade, which spares a blind repair."""
@@ -80,15 +80,16 @@ class Market:
         odds = _MENDERS * np.rint(exposure - self._targets) / np.maximum(exposure, 1)
         held = np.arange(items.shape[1]) < length[:, None]
         chosen = self._rng.random(len(length)) < (odds[items] * held).max(axis=1)
-        return self._trade(strength, self._rng.permutation(np.flatnonzero(chosen)))
+        # With any leeway, the level of such stiff prices would swing ever wider.
+        return self._trade(strength, self._rng.permutation(np.flatnonzero(chosen)), 0.0)
 
-    def _trade(self, strength: float, order: np.ndarray) -> int:
+    def _trade(self, strength: float, order: np.ndarray, swing: float) -> int:
         problem, lists, targets = self._problem, self._lists, self._targets
         # Stiffness is the strength times the product's share of a list, over its exposure.
         base_share = _BASE_SHARE / max(1.0, problem.limits.max_products.mean())
         stiffness = strength * (self._shares + base_share) / np.maximum(targets, 1)
         # A free product may not swing far in one sweep either, or the level would overshoot.
-        leeway = 1 + _LEEWAY * targets
+        leeway = 1 + swing * targets
         low = np.maximum(self._floors, targets - leeway)
         tariff = Tariff(self.prices, stiffness, low, np.minimum(self._ceilings, targets + leeway))
         changes, shares = 0, np.zeros((2, len(targets)))
