@@ -36,6 +36,7 @@ class Job(NamedTuple):
 
 JOBS = {
     "nash_refine": Job("paper"),
+    "units": Job("paper", ("expertise.units=learned",)),
     "rules": Job("paper"),
     "first_night": Job("paper", _STEADY, END - datetime.timedelta(1)),
     "second_night": Job("paper", _STEADY, after="first_night"),

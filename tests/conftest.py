@@ -67,7 +67,10 @@ def utilities():
 def spark():
     from fairalloc.engine.session import start_spark
 
-    session = start_spark({"spark.master": "local[2]", "spark.sql.shuffle.partitions": "2"})
+    quick = {
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m"
+    }
+    session = start_spark({"spark.master": "local[2]", "spark.sql.shuffle.partitions": "2"} | quick)
     yield session
     session.stop()
 

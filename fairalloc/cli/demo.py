@@ -55,6 +55,16 @@ exposure_share = 0.5
 [output]
 path = {out}
 """
+_SMALL_LOG = 500_000
+_SMALL = """
+# On so few rows, Spark would take longer to compile and to plan than to work.
+[spark]
+"driver.extraJavaOptions" = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m"
+"sql.codegen.wholeStage" = "false"
+"sql.codegen.factoryMode" = "NO_CODEGEN"
+"sql.adaptive.enabled" = "false"
+"sql.shuffle.partitions" = "1"
+"""
 
 
 def register(commands: Commands) -> None:
@@ -93,7 +103,8 @@ def _demo(arguments: argparse.Namespace) -> None:
             raise InputError(f"{folder} holds other files. Give --folder a new or empty one.")
         folder.mkdir(parents=True, exist_ok=True)
         text = _SETTINGS.format(seed=size.seed, length=min(15, size.products), **paths)
-        config.write_text(text, encoding="utf-8")
+        small = size.purchases + size.clicks < _SMALL_LOG
+        config.write_text(text + _SMALL * small, encoding="utf-8")
         write_marketplace(size, folder)
     except OSError as error:
         raise InputError(f"Can't write in {folder}: {error.strerror}. Set --folder.") from None

@@ -3,10 +3,14 @@
 import contextlib
 import datetime
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
+from pyspark import inheritable_thread_target
 from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.inputs.catalog import (
@@ -142,14 +146,20 @@ def read_inputs(
         for name in InputSettings.model_fields
         if isinstance(source := getattr(settings, name), Source)
     }
-    with contextlib.ExitStack() as caches:
+    # Small tables mostly wait for Spark's planner, so they are read beside the logs.
+    with contextlib.ExitStack() as caches, ThreadPoolExecutor(len(requests)) as pool:
         reader = Reader(spark, caches, settings.purchases.exclude_products, frames or {})
+        pending = {
+            name: pool.submit(_in_this_context(spark, reader.table), requests[name])
+            for name in requests
+            if name not in ("purchases", "catalog", "clicks")
+        }
         bought, later, sales, window = reader.purchases(
-            requests.pop("purchases"), settings.purchases.history_days, before
+            requests["purchases"], settings.purchases.history_days, before
         )
         tally = reader.tallies["purchases"]
         if settings.catalog:
-            products, known = reader.catalog(requests.pop("catalog"), sales, window)
+            products, known = reader.catalog(requests["catalog"], sales, window)
         else:
             products = known = sold_products(sales, tally)
         if rules.sold_within_days:
@@ -161,8 +171,9 @@ def read_inputs(
                 "rules.max_per_category caps nothing, as no product has a category. Give a "
                 "[catalog] with catalog.columns.category."
             )
-        clicked = reader.clicks(requests.pop("clicks"), window) if settings.clicks else None
-        tables = {name: reader.table(request) for name, request in requests.items()}
+        clicked = reader.clicks(requests["clicks"], window) if settings.clicks else None
+        tables = {name: table.result() for name, table in pending.items()}
+        reader.tallies = {name: reader.tallies[name] for name in requests}
         reader.caches = caches.pop_all()
     last_day = max(day for day in tally.days if day < window.end)
     return Inputs(
@@ -183,3 +194,9 @@ def read_inputs(
         _later=later,
         _reader=reader,
     )
+
+
+def _in_this_context(spark: SparkSession, function: Callable[..., DataFrame]) -> Any:
+    """Let another thread call `function` once, with this one's job group and variables."""
+    inherit: Any = inheritable_thread_target(spark)
+    return partial(copy_context().run, inherit(function))

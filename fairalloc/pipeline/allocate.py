@@ -25,7 +25,7 @@ from fairalloc.pipeline.promise import Promise
 from fairalloc.pipeline.task import Shard
 
 # From last night's lists and prices, this share of the effort does.
-_USUAL_NIGHT = 0.55
+_USUAL_NIGHT = 0.2
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ nobody can, no lists at all could keep the bounds.
 """
 
 import pickle
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,8 @@ from fairalloc.pipeline.task import Shard
 Edits = dict[int, dict[int, np.ndarray]]
 # How many resellers a round calls for each way in which products are stuck, and for each fault.
 _CALLED, _PER_FAULT, _MOST_CALLED = 2_000, 4, 20_000
+# The first round mostly does, so it spares all but this many shards the trip to Python.
+_FIRST_SHARDS = 2
 
 
 @dataclass
@@ -69,6 +71,7 @@ def _settle(
     ledger: Ledger, scope: int, floors: np.ndarray, ceilings: np.ndarray, state: _Round
 ) -> _Round:
     state.stuck, first = [], True
+    numbers = np.flatnonzero(ledger.shards.scopes == scope).tolist()
     while outside(state.exposure, floors, ceilings):
         faults = np.stack([state.exposure - ceilings, floors - state.exposure])
         asked = state.stuck + [
@@ -77,7 +80,8 @@ def _settle(
             for least in ((0, 1) if first else (1,))
         ]
         called = min(_CALLED + _PER_FAULT * int(faults.clip(0).sum()), _MOST_CALLED)
-        before, state = state, _play(ledger, scope, floors, ceilings, state, asked, called)
+        some = numbers[:_FIRST_SHARDS] if first else numbers
+        before, state = state, _play(ledger, some, floors, ceilings, state, asked, called)
         if not first and state.pool == before.pool:
             break
         first = False
@@ -86,19 +90,19 @@ def _settle(
 
 def _play(
     ledger: Ledger,
-    scope: int,
+    numbers: list[int],
     floors: np.ndarray,
     ceilings: np.ndarray,
     state: _Round,
     asked: list[Stuck],
     called: int,
 ) -> _Round:
-    shards, scopes, brief = ledger.shards, ledger.shards.scopes, ledger.shards.brief
-    each = -(-called // np.count_nonzero(scopes == scope))
+    shards, brief, each = ledger.shards, ledger.shards.brief, -(-called // len(numbers))
+    shards = replace(shards, resellers=shards.resellers.where(F.col("shard").isin(numbers)))
 
     def volunteer(number: int, shard: Shard, sheet: Sheet) -> pa.Table:
         shard, found = shard.only(shard.active), []
-        if shard.size and scopes[number] == scope:
+        if shard.size:
             pairs = edited(sheet["lists"], state.edits.get(number, {}))
             limits, chosen = shard.limits(), np.zeros(shard.size, bool)
             lists = pinned_lists(limits, shard.rules, pairs)

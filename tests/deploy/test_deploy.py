@@ -78,7 +78,7 @@ def test_a_cluster_that_loses_an_executor_gives_the_lists_of_local_mode(
         victim = busy_executor(cluster, job)
         loaded = [m.path for worker in victim.children(True) for m in worker.memory_maps()]
         kill_tree(victim)
-        assert "  measure" not in log.read_text()
+        assert "  prove and measure" not in log.read_text()
         assert job.wait(900) == 0, log.read_text()
     finally:
         kill_tree(job)

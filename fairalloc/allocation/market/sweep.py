@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.jit import kernel, vector_kernel
+from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.lists import Lists
 from fairalloc.allocation.market.candidates import EXCLUDED, find_candidates, rate, rate_added
 from fairalloc.allocation.market.response import Pool, improve, other_kind, rebuild
@@ -25,11 +25,15 @@ class Tariff(NamedTuple):
 
 
 class Traders(NamedTuple):
-    """The lengths of the lists, their rules, and the `bonus` for each `previous` entry."""
+    """The lengths of the lists, their rules, and the `bonus` for each `previous` entry.
+
+    `ranges` has the products of each category, from category -1 on.
+    """
 
     min_products: np.ndarray
     max_products: np.ndarray
     rules: Rulebook
+    ranges: Pairs
     previous: Pairs
     bonus: float
 
@@ -67,7 +71,7 @@ def sweep(
         For each product, gains the share of each new list's worth that it is, and a count.
     """
     items, length, _, exposure = lists
-    shortest, longest, rules, previous, bonus = traders
+    shortest, longest, rules, ranges, previous, bonus = traders
     members, values, prices, _, kinds, _, _ = pool
     categories, cap = rules.categories, rules.cap
     offers, bonuses = np.empty(len(exposure), np.float32), np.zeros(len(exposure))
@@ -102,7 +106,7 @@ def sweep(
                     share = min(row[members[slot]] / worth, 1.0)
                     values[slot] = share + _next_price(tariff, exposure, members[slot])
                     kinds[slot] = categories[members[slot]]
-                _charge_full_categories(pool, pins, before, categories, cap, tournament)
+                _charge_full_categories(pool, pins, before, ranges, cap, tournament)
             for j in members[:known]:
                 if j != NOTHING:
                     tournament[j] = EXCLUDED
@@ -145,13 +149,13 @@ def sweep(
     return changes
 
 
-@vector_kernel
+@kernel
 def _charge_full_categories(
-    pool: Pool, pins: int, held: int, categories: np.ndarray, cap: int, appeal: np.ndarray
+    pool: Pool, pins: int, held: int, ranges: Pairs, cap: int, appeal: np.ndarray
 ) -> None:
     """A product of a full category must beat the weakest of that, not the weakest of the list."""
     for slot in range(held):
-        kind, alike, weakest, weakest_alike = np.int32(pool.kinds[slot]), 0, 1e6, 1e9
+        kind, alike, weakest, weakest_alike = pool.kinds[slot], 0, 1e6, 1e9
         for other in range(slot, held):
             alike += pool.kinds[other] == kind
         if kind < 0 or alike < cap:
@@ -160,6 +164,5 @@ def _charge_full_categories(
             weakest = min(weakest, pool.values[other])
             if pool.kinds[other] == kind:
                 weakest_alike = min(weakest_alike, pool.values[other])
-        charge = np.float32(weakest_alike - weakest)
-        for j in range(len(categories)):
-            appeal[j] -= charge if categories[j] == kind else np.float32(0)
+        for j in products_of(ranges, kind + 1):
+            appeal[j] -= weakest_alike - weakest

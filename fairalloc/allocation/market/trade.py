@@ -16,7 +16,7 @@ from fairalloc.allocation.market.candidates import LANES, empty_tournament
 from fairalloc.allocation.market.response import empty_pool
 from fairalloc.allocation.market.sweep import PRICE_LIMIT, Tariff, Traders, sweep
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import no_pairs
+from fairalloc.allocation.rules import no_pairs, pairs_from
 
 # A product's share is taken to be at least this much of a mean entry's.
 _BASE_SHARE = 0.05
@@ -59,7 +59,9 @@ class Market:
         self.prices = prices
         previous = no_pairs(resellers) if problem.previous is None else problem.previous
         bonus = float(np.log1p(problem.min_gain))
-        self._traders = Traders(*limits[:2], problem.rules, previous, bonus)
+        kinds = problem.rules.categories + 1
+        ranges = pairs_from(kinds, np.arange(products), kinds.max() + 1)
+        self._traders = Traders(*limits[:2], problem.rules, ranges, previous, bonus)
         room = 2 * lists.items.shape[1] + np.diff(previous.starts).max() + 2 * LANES + 1
         self._scratch = empty_pool(room, problem.rules), empty_tournament(products)
         self._rng = np.random.default_rng(problem.seed)
