@@ -3,6 +3,7 @@
 import argparse
 import datetime
 import shutil
+import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -45,7 +46,8 @@ JOBS = {
     "supermarket": Job("supermarket", ("clusters.k=8",)),
     "tenfold": Job("tenfold"),
 }
-CASES = ("baseline", *JOBS, "demo")
+CASES = ("baseline", *JOBS, "released_demo", "demo")
+_RELEASE = "945436c"
 _FAIRALLOC = (sys.executable, "-m", "fairalloc")
 _SETTINGS = """
 purchases.path = '{0}/purchases'
@@ -95,11 +97,23 @@ def _usage(usage: Usage) -> dict[str, float]:
     return {"seconds": usage.seconds, "peak GB": usage.tree_gb, "worker GB": usage.worker_gb}
 
 
+def _released_demo(folder: Path, log: Path) -> Usage:
+    """Run the first release's demo twice, since the first time compiles its kernels."""
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "fairalloc"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    command = ["env", "-C", str(folder), f"PYTHONPATH={folder}", *_FAIRALLOC, "demo", "--folder"]
+    watch([*command, "first"], log)
+    return watch([*command, "second"], log)
+
+
 def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
     out, log = folder / f"out-{case}", folder / f"{case}.log"
     shutil.rmtree(out, ignore_errors=True)
     if case == "demo":
         return _usage(watch([*_FAIRALLOC, "demo", "--folder", out], log))
+    if case == "released_demo":
+        return _usage(_released_demo(out, log))
     if case == "baseline":
         purchases = _marketplace("paper", folder, seed) / "purchases"
         return _usage(watch([sys.executable, "-m", "benchmarks.baseline", purchases, out], log))
@@ -146,7 +160,9 @@ def main() -> None:
         columns[case] = _measure(case, arguments.folder.resolve(), arguments.seed)
         print(f"{case}: {columns[case]}", file=sys.stderr)
     table = pd.DataFrame(columns)
-    for reference in table.columns.intersection(["baseline", "nash_refine", "first_night"]):
+    for reference in table.columns.intersection(
+        ["baseline", "nash_refine", "first_night", "released_demo"]
+    ):
         table.loc[f"time ÷ {reference}"] = table.loc["seconds"] / columns[reference]["seconds"]
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))
 
