@@ -66,7 +66,7 @@ class Reader:
     def purchases(
         self, request: Request, history_days: int | None, before: datetime.date | None
     ) -> tuple[DataFrame, Callable[[], DataFrame], pd.DataFrame, Window]:
-        """Return the purchases in the window, those after it, the their sales and the window."""
+        """Return the purchases in the window, those after it, their sales and the window."""
         found, tally = self._scan(request, PurchaseSieve(self.excluded), history_days, before)
         _refuse_lost_quantities(found.tallies)
         tally.set_aside["return"] = tally.returns

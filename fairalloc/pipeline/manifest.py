@@ -4,6 +4,7 @@ import platform as machine
 from importlib import metadata
 from typing import Any
 
+from fairalloc.analysis.words import counted
 from fairalloc.expertise.frames import Learned
 from fairalloc.pipeline.allocate import Lists
 from fairalloc.pipeline.change import describe_base
@@ -107,7 +108,7 @@ def cautions(promise: Promise) -> list[str]:
         )
     if short := promise.tally("short"):
         sentences.append(
-            f"The rules leave {short:,} resellers fewer than allocation.min_products = "
+            f"The rules leave {counted(short, 'reseller')} fewer than allocation.min_products = "
             f"{allocation.min_products} products. Each gets all that they allow."
         )
     if promise.tally("idle") == promise.platform.resellers:

@@ -84,6 +84,8 @@ def test_a_resellers_reasons_follow_from_the_inputs(out, given):
         Counter(),
     )
     names = {*given["resellers"].reseller[::5], *given["pinned"].reseller[:3], "R0000149"}
+    turns = stored.products.query("unrounded_floor < 1 and price > 0").product_id
+    names |= {*stored.allocations.reseller_id[stored.allocations.product_id.isin(turns)]}
     for name in sorted(names):
         story, utility = explain.explain_reseller(stored, name), stored.utility([name]).iloc[0]
         why = pd.concat([story.entries, story.others]).set_index("product_id").why

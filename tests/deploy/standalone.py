@@ -19,7 +19,7 @@ ROOT = Path(__file__).resolve().parents[2]
 
 # The executors' Python. A file in the place of each cache folder stops even root from writing.
 PYTHON = """#!/bin/sh
-for package in environment/lib/*/site-packages/fairalloc/*/__init__.py; do
+for package in $(find environment/lib/*/site-packages/fairalloc -name __init__.py); do
     cache=${package%/*}/__pycache__
     [ -f "$cache" ] || { rm -rf "$cache"; : >"$cache"; }
 done

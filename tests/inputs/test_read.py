@@ -257,7 +257,7 @@ def test_a_date_before_the_log_says_what_the_log_covers(spark, tmp_path):
 
 
 def test_too_many_products_are_refused(spark, tmp_path, monkeypatch):
-    for module in ("read", "catalog"):
+    for module in ("sales", "catalog"):
         monkeypatch.setattr(f"fairalloc.inputs.{module}.MAX_PRODUCTS", 2)
     with pytest.raises(InputError, match=r"purchases\.path has more than 2 products"):
         inputs_of(spark, Purchases(path=str(write(tmp_path / "log.csv", as_csv(ROWS[:3])))))

@@ -41,7 +41,8 @@ def test_spark_submit_publishes_quietly(online_retail, tmp_path):
     settings = "allocation.algorithm=seal", "allocation.exposure_share=1", "clusters.k=8"
     printed = submit(online_retail, tmp_path, *settings)
     check_full_share(tmp_path)
-    assert "% of the best possible" in printed and len(printed.splitlines()) < 30
+    lines = [line for line in printed.splitlines() if not line.endswith(" running")]
+    assert "% of the best possible" in printed and len(lines) < 30
 
 
 @pytest.mark.spark

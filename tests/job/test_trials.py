@@ -17,7 +17,8 @@ def test_compare_measures_every_algorithm_on_the_jobs_own_model(published, shop,
     valid = found.loc[[name for name, traits in ALGORITHMS.items() if traits.keeps_bounds]]
     assert not valid.violations.any() and found.violations["lpt"] > 0
     assert valid.revenue.idxmax() == "rev_max"
-    assert valid.nash_welfare["nash_max"] >= valid.nash_welfare.max() * (1 - 1e-6)
+    # All but nash_refine run on each cluster, under the same quotas.
+    assert valid.nash_welfare.drop("nash_refine").idxmax() == "nash_max"
     assert valid.nash_welfare["nash_refine"] > valid.nash_welfare["seal"]
 
     first = load_run(min((published / "runs").iterdir()))

@@ -15,7 +15,7 @@ spark = start_spark(json.load(sys.stdin))
 java = spark._jvm.java.lang
 names = "db.pass", "spark.shop.pin", "spark.site"
 print(json.dumps({
-    "lines": [child.cmdline() for child in psutil.Process().children(recursive=True)],
+    "lines": [child.as_dict(["cmdline"]) for child in psutil.Process().children(recursive=True)],
     "heap": java.Runtime.getRuntime().maxMemory() / 2**20,
     "found": [java.System.getProperty(name) for name in names],
 }))
