@@ -136,6 +136,7 @@ def test_a_price_is_what_more_exposure_costs():
     assert (logs[0] - logs[1]) / 20 == pytest.approx(np.mean(prices), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_authors_instances(utilities):
     known, bounds = pd.read_csv(utilities / "paper_instances.csv"), Bounds(15, 15, 15)
     matrices = np.load(utilities / "paper_instances.npy")

@@ -32,6 +32,7 @@ def solved(utility, bounds, rules, algorithm):
     return chosen
 
 
+@pytest.mark.slow
 def test_small_problems_against_brute_force():
     ratios = []
     for seed in range(500):
