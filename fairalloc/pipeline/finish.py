@@ -81,7 +81,8 @@ def _finish(
         found.append((rows[judged.resellers], judged.products, judged.favourite))
     resellers, products, favourite = map(np.concatenate, zip(*found, strict=True))
     stream = shard.utilities()
-    expertise, utilities = stream.expertise(resellers, products), stream[resellers, products]
+    expertise, units = stream.expertise(resellers, products), stream.units(resellers, products)
+    utilities = expertise * shard.stock.revenue[products] * units
     order = np.lexsort((products, -utilities, resellers))
     resellers, products, utilities = resellers[order], products[order], utilities[order]
     worth = np.bincount(resellers, utilities, shard.size).astype(np.float64)
@@ -99,7 +100,7 @@ def _finish(
     entries = {
         "product_ids": shard.stock.product_ids.take(products),
         "expertises": expertise[order],
-        "units": stream.units(resellers, products),
+        "units": units[order],
         "utilities": utilities.astype(np.float64),
         "favourites": favourite[order],
         "pins": shard.rules.pinned.holds(resellers, products),

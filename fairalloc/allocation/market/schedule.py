@@ -10,7 +10,7 @@ _THOROUGH, _THOROUGH_SWEEPS = (2.0, 0.1, 4.0, 0.7), 24
 _MENDS, _STIFFEST = 20, 400.0
 # Below `_SMALL` resellers a sweep costs so little that a unit of effort buys several. Above
 # `_LARGE`, prices move so smoothly that from a good start a few sweeps do.
-_SMALL, _LARGE, _LEAST_SHARE = 2_000, 8_000, 0.29
+_SMALL, _LARGE, _LEAST_SHARE = 2_000, 8_000, 0.25
 
 
 class Schedule(NamedTuple):
