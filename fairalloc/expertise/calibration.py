@@ -83,9 +83,9 @@ def _levelled(
     """Take out the drift between the two days.
 
     Counts grow with the log, so weights from `then` read a longer history as more demand. But the
-    resellers and products seen in a stretch as long as the log was `then` should buy, for each
-    reseller, what those known `then` did. That sets one level for pairs with a history, and one
-    for the others.
+    latest stretch that is as long as the log was `then` should lead to what that log led to: as
+    many new pairs for each reseller, and as many repeats for each purchase. That sets one level for
+    pairs with a history, and one for the others.
     """
     history, earlier = now.resellers.history, then.resellers.history
     since = min(daily.day_by_which(_STRAY_SHARE), then.day - 1) + now.day - then.day
@@ -107,8 +107,10 @@ def _levelled(
     if not now.features.blended:  # it knows nothing of a pair's history
         shift = _shift(growth * len(bought), lately, long_ago, fresh)
         return replace(blend, intercept=blend.intercept + shift)
-    again = _shift(growth * np.sum(earlier.find(*_split(bought)) >= 0), lately)
-    shift = _shift(growth * len(bought) - _expected(again, lately, long_ago), fresh)
+    repeats = np.count_nonzero(earlier.find(*_split(bought)) >= 0)
+    stock = (1 + daily.stock(now.day, since)) / (1 + daily.stock(then.day))
+    again = _shift(stock * repeats, lately)
+    shift = _shift(growth * (len(bought) - repeats) - _expected(again, long_ago), fresh)
     return replace(blend, intercept=blend.intercept + shift, again=again - shift)
 
 

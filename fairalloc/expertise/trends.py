@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairalloc.expertise.history import decay
+from fairalloc.expertise.history import HALF_LIFE, decay
 
 # The second is the "recent popularity" that the back-test compares with.
 _HALF_LIVES = (4.0, 14.0, 60.0)
@@ -23,6 +23,11 @@ class DailyCounts:
         """Tell for each product whether it was bought from day `start` until before `end`."""
         chosen = ~self.clicks & (start <= self.days) & (self.days < end)
         return np.bincount(self.products[chosen], minlength=products) > 0
+
+    def stock(self, day: int, since: float = -np.inf) -> float:
+        """Count the purchases before `day`, from `since` on, and the older ones for less."""
+        chosen = ~self.clicks & (since <= self.days) & (self.days < day)
+        return float(self.counts[chosen] @ decay(day - 1 - self.days[chosen], HALF_LIFE))
 
     def day_by_which(self, share: float) -> int:
         """Return the first day by whose end this share of the purchases had been made."""

@@ -24,6 +24,17 @@ def test_a_steady_shop_is_forecast_at_its_true_level_however_long_the_log(days):
     assert fitted.backtest["days"] == 30 and not fitted.warnings
 
 
+def test_a_growing_shop_is_forecast_at_its_level_for_repeats_and_for_new_pairs():
+    rng = np.random.default_rng(0)
+    rates, demand = daily_rates(rng), np.linspace(0.2, 2.4, 150)
+    log = draw_log(rng, rates, demand[:120])
+    found, truth = expertise_of(*fit(log, rates.shape)), -np.expm1(-demand[120:].sum() * rates)
+    again = np.zeros(rates.shape, bool)
+    again[log.row, log["product"]] = True
+    for pairs in again, ~again & again.any(axis=1)[:, None]:
+        assert found[pairs].sum() / truth[pairs].sum() == pytest.approx(1, abs=0.1)
+
+
 def test_the_back_test_sees_a_change_that_the_forecast_could_not():
     steady, doubled = (forecast_of([1] * 90 + [last] * 30)[0].backtest for last in (1, 2.5))
     assert steady["predicted_over_actual"] == pytest.approx(1, abs=0.1)
