@@ -2,7 +2,8 @@
 
 Their logarithm is the sum of an effect of the product, one of the reseller and one of the pair.
 Each is a shrunk Huber mean over the horizons of the past, so one giant order moves it little. A
-regression on the log's last horizon then turns the effects into expected units.
+regression on the log's last horizon then turns the effects, with how they have moved of late and
+how uneven the orders are, into expected units.
 """
 
 from dataclasses import dataclass, replace
@@ -18,18 +19,19 @@ from fairalloc.expertise.model import ResellerUnits
 _PULL = 1.5
 # How many periods' worth of doubt holds back a product's or reseller's effect, and a pair's.
 _DOUBT, _PAIR_DOUBT = 3.0, 1.0
-_HALF_LIFE = 180.0
+_HALF_LIFE, _RECENT_HALF_LIFE = 180.0, 30.0
 # In the regression, a sale counts for at most this many times what the effects foretold, plus
 # this share of all the money.
 _SURPRISE, _LARGEST_SHARE = 3.0, 0.005
 _PENALTY = 10.0
 _MIN_SALES = 30
 # The weights of the plain sum, for the features of the product, the reseller and the pair.
-_PLAIN = np.array([1.0, 0, 1, 0, 1, 0, 0, 0])
+_PLAIN = np.array([1.0, 0, 0, 0, 1, 0, 0, 1, 0, 0, 0, 0])
+_PRODUCT, _RESELLER, _PAIR = slice(4), slice(4, 7), slice(7, None)
 
 
 class _Sales(NamedTuple):
-    """Each pair's row, product and purchases a horizon; each period's pair, units and weight."""
+    """Each pair's row, product and purchases a horizon; each period's pair, units and age."""
 
     resellers: int
     rows: np.ndarray
@@ -37,17 +39,35 @@ class _Sales(NamedTuple):
     frequency: np.ndarray
     pairs: np.ndarray
     logs: np.ndarray
-    weights: np.ndarray
+    ages: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Weights under which older periods count for less."""
+        return decay(self.ages, _HALF_LIFE)
 
     @property
     def votes(self) -> np.ndarray:
         """Weights under which a pair counts for at most two, however often it was bought."""
-        return 2 * self.weights / (1 + np.bincount(self.pairs, self.weights))[self.pairs]
+        weights = self.weights
+        return 2 * weights / (1 + np.bincount(self.pairs, weights))[self.pairs]
+
+    def describe(
+        self, groups: np.ndarray, values: np.ndarray, weights: np.ndarray, size: int, doubt: float
+    ) -> np.ndarray:
+        """Return a row for each group of periods: its mean, its recent shift and its unevenness."""
+        means = _huber_means(groups, values, weights, size, doubt)
+        rest = values - means[groups]
+        recent = weights * decay(self.ages, _RECENT_HALF_LIFE) / self.weights
+        # Uneven orders have a mean far above their geometric mean.
+        ratios = np.bincount(groups, weights * np.exp(np.minimum(rest, 2 * _PULL)), size)
+        uneven = np.log((ratios + doubt) / (np.bincount(groups, weights, size) + doubt))
+        return np.column_stack([means, _huber_means(groups, rest, recent, size, doubt), uneven])
 
 
 @dataclass(frozen=True, eq=False)
 class UnitsModel:
-    """Each product's `effects`: its own, and the one that its revenue suggests."""
+    """Each product's `effects`: its description, and the mean that its revenue suggests."""
 
     first_day: int
     day: int
@@ -58,7 +78,7 @@ class UnitsModel:
 
     def products(self) -> np.ndarray:
         """Return the units of each product for a typical reseller."""
-        return (self.level * np.exp(self.effects @ self.weights[:2])).astype(np.float32)
+        return (self.level * np.exp(self.effects @ self.weights[_PRODUCT])).astype(np.float32)
 
     def resellers(self, events: Events) -> ResellerUnits:
         """Return the factors of the resellers behind `events`, each from its own purchases."""
@@ -69,10 +89,10 @@ class UnitsModel:
             return np.exp((table * weights).sum(axis=1)).astype(np.float32)
 
         return ResellerUnits(
-            factors(own, self.weights[2:4]),
+            factors(own, self.weights[_RESELLER]),
             np.searchsorted(sales.rows, np.arange(sales.resellers + 1)),
             sales.products.astype(np.int32),
-            factors(pairs, self.weights[4:]),
+            factors(pairs, self.weights[_PAIR]),
         )
 
     def _sales(self, events: Events) -> _Sales:
@@ -95,28 +115,24 @@ class UnitsModel:
             np.bincount(pair, decay(ages, HALF_LIFE)) * self.horizon / span,
             pair[new_period],
             np.log(np.bincount(np.cumsum(new_period) - 1, events.units[kept])),
-            decay(ages[new_period] // self.horizon * self.horizon, _HALF_LIFE),
+            ages[new_period] // self.horizon * self.horizon,
         )
 
     def _features(self, sales: _Sales) -> tuple[np.ndarray, np.ndarray]:
         """Return a row for each reseller, and one for each pair."""
-        rows, votes, size = sales.rows[sales.pairs], sales.votes, sales.resellers
+        rows = sales.rows[sales.pairs]
         rest = sales.logs - self.effects[sales.products[sales.pairs], 0]
-        own = _huber_means(rows, rest, votes, size, _DOUBT)
-        rest -= own[rows]
-        # Uneven orders have a mean far above their geometric mean.
-        squares = np.bincount(rows, votes * np.minimum(rest**2, _PULL**2), size)
-        spread = (squares + 1) / (np.bincount(rows, votes, size) + _DOUBT)
-        pair = _huber_means(sales.pairs, rest, sales.weights, len(sales.rows), _PAIR_DOUBT)
-        columns = pair, np.abs(pair), np.ones(len(pair)), np.log1p(sales.frequency)
-        return np.column_stack([own, np.log(spread)]), np.column_stack(columns)
+        own = sales.describe(rows, rest, sales.votes, sales.resellers, _DOUBT)
+        rest -= own[rows, 0]
+        pairs = sales.describe(sales.pairs, rest, sales.weights, len(sales.rows), _PAIR_DOUBT)
+        return own, np.column_stack([pairs, np.ones(len(pairs)), np.log1p(sales.frequency)])
 
 
 def fit_units(events: Events, revenue: np.ndarray, horizon: int) -> UnitsModel:
     """Fit on a sample of resellers. Products beyond those with a `revenue` are passed over."""
     assert events.units is not None
     bought = (events.units > 0) & (events.products < len(revenue))
-    blank = UnitsModel(0, 0, horizon, np.zeros((len(revenue), 2)), _PLAIN)
+    blank = UnitsModel(0, 0, horizon, np.zeros((len(revenue), 4)), _PLAIN)
     if not bought.any():
         return blank
     start, end = int(events.days[bought].min()), int(events.days[bought].max()) + 1
@@ -158,7 +174,6 @@ def _with_effects(model: UnitsModel, events: Events, revenue: np.ndarray) -> Uni
     scale = scale.clip(scale[products].min(), scale[products].max())
     scale -= np.average(scale[products], weights=votes)
     prior, own = np.full(len(revenue), np.median(sales.logs)), np.zeros(sales.resellers)
-    effects = prior
     for _ in range(3):
         rest = (sales.logs - own[rows] - prior[products]).clip(-2 * _PULL, 2 * _PULL)
         slope = votes * scale[products] @ rest / (votes @ scale[products] ** 2 + _DOUBT)
@@ -166,7 +181,10 @@ def _with_effects(model: UnitsModel, events: Events, revenue: np.ndarray) -> Uni
         rest = sales.logs - own[rows] - prior[products]
         effects = prior + _huber_means(products, rest, votes, len(revenue), _DOUBT)
         own = _huber_means(rows, sales.logs - effects[products], votes, sales.resellers, _DOUBT)
-    return replace(model, effects=np.column_stack([effects, prior]))
+    rest = sales.logs - own[rows] - prior[products]
+    table = sales.describe(products, rest, votes, len(revenue), _DOUBT)
+    table[:, 0] += prior
+    return replace(model, effects=np.column_stack([table, prior]))
 
 
 def _huber_means(
