@@ -46,7 +46,7 @@ JOBS = {
     "supermarket": Job("supermarket", ("clusters.k=8",)),
     "tenfold": Job("tenfold"),
 }
-CASES = ("baseline", *JOBS, "released_demo", "demo")
+CASES = ("baseline", *JOBS, "released_supermarket", "released_demo", "demo")
 _RELEASE = "945436c"
 _FAIRALLOC = (sys.executable, "-m", "fairalloc")
 _SETTINGS = """
@@ -97,47 +97,48 @@ def _usage(usage: Usage) -> dict[str, float]:
     return {"seconds": usage.seconds, "peak GB": usage.tree_gb, "worker GB": usage.worker_gb}
 
 
-def _released_demo(folder: Path, log: Path) -> Usage:
-    """Run the first release's demo twice, since the first time compiles its kernels."""
-    folder.mkdir()
-    archive = subprocess.check_output(["git", "archive", _RELEASE, "fairalloc"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    command = ["env", "-C", str(folder), f"PYTHONPATH={folder}", *_FAIRALLOC, "demo", "--folder"]
-    watch([*command, "first"], log)
-    return watch([*command, "second"], log)
+def _released(folder: Path) -> list[str]:
+    """Unpack the first release, let a demo compile its kernels, and return its command."""
+    command = ["env", "-C", str(folder), f"PYTHONPATH={folder}", *_FAIRALLOC]
+    if not folder.exists():
+        folder.mkdir()
+        archive = subprocess.check_output(["git", "archive", _RELEASE, "fairalloc"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        watch([*command, "demo"], folder / "demo.log")
+    return command
 
 
 def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
     out, log = folder / f"out-{case}", folder / f"{case}.log"
     shutil.rmtree(out, ignore_errors=True)
-    if case == "demo":
-        return _usage(watch([*_FAIRALLOC, "demo", "--folder", out], log))
-    if case == "released_demo":
-        return _usage(_released_demo(out, log))
+    name = case.removeprefix("released_")
+    program = _FAIRALLOC if name == case else _released(folder / _RELEASE)
+    if name == "demo":
+        return _usage(watch([*program, "demo", "--folder", out], log))
     if case == "baseline":
         purchases = _marketplace("paper", folder, seed) / "purchases"
         return _usage(watch([sys.executable, "-m", "benchmarks.baseline", purchases, out], log))
-    job = JOBS[case]
+    job = JOBS[name]
     logs, overrides = _marketplace(job.size, folder, seed), [f"output.path={out}", *job.settings]
     if case == "rules":
         overrides += _rules(logs, seed)
     if job.after:
         shutil.copytree(folder / f"out-{job.after}", out)
-    command = [*_FAIRALLOC, "run", f"--config={logs}/settings.toml", f"--date={job.date}"]
+    command = [*program, "run", f"--config={logs}/settings.toml", f"--date={job.date}"]
     usage = watch([*command, "--set", *overrides], log)
     run = load_run(out)
     totals, stages = run.manifest["totals"], run.manifest["stages"]
     explained = [
-        watch([*_FAIRALLOC, "explain", out, f"--{side}={name}"], folder / "explain.log").seconds
-        for side, name in (("reseller", "R0005000"), ("product", "P005000"))
+        watch([*_FAIRALLOC, "explain", out, f"--{side}={one}"], folder / "explain.log").seconds
+        for side, one in (("reseller", "R0005000"), ("product", "P005000"))
     ]
     return {
         **_usage(usage),
-        **{f"  {name}": seconds for name, seconds in stages.items()},
+        **{f"  {stage}": seconds for stage, seconds in stages.items()},
         "  start, verify, publish": usage.seconds - sum(stages.values()),
         "welfare ÷ bound": totals["nash_welfare"] / totals["upper_bound"],
         "welfare": totals["nash_welfare"],
-        "entries changed": (run.manifest["base"] or {}).get("changed_share", np.nan),
+        "entries changed": (run.manifest.get("base") or {}).get("changed_share", np.nan),
         "shards": run.manifest["clusters"]["shards"],
         "largest cluster's share": run.metrics["resellers"][1:].max() / totals["resellers"],
         "explain, seconds": max(explained),
@@ -161,7 +162,7 @@ def main() -> None:
         print(f"{case}: {columns[case]}", file=sys.stderr)
     table = pd.DataFrame(columns)
     for reference in table.columns.intersection(
-        ["baseline", "nash_refine", "first_night", "released_demo"]
+        ["baseline", "nash_refine", "first_night", "released_supermarket", "released_demo"]
     ):
         table.loc[f"time ÷ {reference}"] = table.loc["seconds"] / columns[reference]["seconds"]
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))

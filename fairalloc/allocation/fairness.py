@@ -8,7 +8,7 @@ from fairalloc.allocation.problem import Allocation
 
 #: With more ordered pairs of resellers than this, a sample of `_SAMPLE` stands for them.
 MAX_PAIRS = 250_000
-_SAMPLE = 20_000
+_SAMPLE, _MAX_CELLS = 20_000, 1_000_000
 # Sums of the same utilities may differ by their order.
 _SLACK = 1 + 1e-12
 
@@ -38,6 +38,11 @@ def pair_failures(utility: Any, allocation: Allocation, seed: int = 0, parts: in
     viewers, others = np.divmod(codes, size - 1)
     others += others >= viewers
     starts = np.searchsorted(allocation.resellers, np.arange(size + 1))
+    products = allocation.products
+    listed, places = np.unique(products, return_inverse=True)
+    if 0 < size * len(listed) <= _MAX_CELLS and not sampled:  # lists overlap, so score a pair once
+        cells = np.repeat(np.arange(size), len(listed)), np.tile(listed, size)
+        utility, products = utility[cells].reshape(size, -1), places
 
     def value(judges: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what each owner's list is worth to its judge, whole and without the best."""
@@ -45,7 +50,7 @@ def pair_failures(utility: Any, allocation: Allocation, seed: int = 0, parts: in
         lengths = np.diff(starts)[owners]
         for slot in range(lengths.max()):
             at = np.flatnonzero(lengths > slot)
-            entry = utility[judges[at], allocation.products[starts[owners[at]] + slot]]
+            entry = utility[judges[at], products[starts[owners[at]] + slot]]
             rest[at] += np.minimum(best[at], entry)
             best[at] = np.maximum(best[at], entry)
         return rest + best, rest

@@ -56,15 +56,16 @@ exposure_share = 0.5
 path = {out}
 """
 _SMALL_LOG = 500_000
-_SMALL = """
-# On so few rows, Spark would take longer to compile and to plan than to work.
+_SMALL = '''
+# On so few rows, Spark would take longer to check, compile and plan its code than to work.
 [spark]
-"driver.extraJavaOptions" = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m"
+"driver.extraJavaOptions" = """-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m
+    -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"""
 "sql.codegen.wholeStage" = "false"
 "sql.codegen.factoryMode" = "NO_CODEGEN"
 "sql.adaptive.enabled" = "false"
 "sql.shuffle.partitions" = "1"
-"""
+'''
 
 
 def register(commands: Commands) -> None:

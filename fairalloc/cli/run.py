@@ -1,6 +1,8 @@
 """``fairalloc run``: the nightly job."""
 
 import datetime
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fairalloc.analysis.words import (
@@ -30,10 +32,11 @@ def register(commands: Commands) -> None:
 def run(settings: "Settings", date: datetime.date | None = None, force: bool = False) -> None:
     """Run the job and print its summary."""
     from fairalloc.engine.session import spark_session
-    from fairalloc.pipeline.job import run_job
 
-    with spark_session(settings.spark) as spark:
-        outcome = run_job(spark, settings, date, force)
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(import_module, "fairalloc.pipeline.job")  # while Java starts
+        with spark_session(settings.spark) as spark:
+            outcome = job.result().run_job(spark, settings, date, force)
     print("\n".join(_summary(outcome.manifest)))
     if not outcome.current:
         print(f"Warning: {not_served(outcome.manifest['date'], outcome.current_run_id)}")

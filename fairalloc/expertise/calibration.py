@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
 from fairalloc.expertise.blend import Blend, Snapshot
 from fairalloc.expertise.history import Events
@@ -43,6 +42,8 @@ def _regress(then: Snapshot, bought: np.ndarray, rng: np.random.Generator) -> Bl
     Pairs that were `bought`, pairs with a history, and all others are sampled apart and weighted
     back up.
     """
+    from sklearn.linear_model import LogisticRegression  # workers need none of it
+
     history, sold = then.resellers.history, then.trends.forecast
     known = history.sizes > 0
     familiar = (history.rows << 32 | history.products)[sold[history.products]]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.feature_extraction.text import TfidfVectorizer
 
 from fairalloc.expertise.history import History
 from fairalloc.expertise.model import Profiles
@@ -32,6 +31,8 @@ _WORD = rf"[{_SIGNS}]|[^{_SIGNS}\s!-/:-@\[-`{{-~]+"
 
 def by_words(names: Sequence[str]) -> sparse.csr_matrix:
     """Encode names by their words, the rare ones weighing most (TF-IDF)."""
+    from sklearn.feature_extraction.text import TfidfVectorizer  # workers need none of it
+
     try:
         return TfidfVectorizer(token_pattern=_WORD, binary=True).fit_transform(names)
     except ValueError:  # no name holds a word

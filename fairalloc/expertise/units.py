@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.linear_model import PoissonRegressor
 
 from fairalloc.expertise.history import HALF_LIFE, Events, decay
 from fairalloc.expertise.model import ResellerUnits
@@ -130,6 +129,8 @@ class UnitsModel:
 
 def fit_units(events: Events, revenue: np.ndarray, horizon: int) -> UnitsModel:
     """Fit on a sample of resellers. Products beyond those with a `revenue` are passed over."""
+    from sklearn.linear_model import PoissonRegressor  # workers need none of it
+
     assert events.units is not None
     bought = (events.units > 0) & (events.products < len(revenue))
     blank = UnitsModel(0, 0, horizon, np.zeros((len(revenue), 4)), _PLAIN)

@@ -3,16 +3,13 @@
 import contextlib
 import datetime
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import pandas as pd
-from pyspark import inheritable_thread_target
 from pyspark.sql import DataFrame, SparkSession
 
+from fairalloc.engine.threads import SparkThreads
 from fairalloc.inputs.catalog import (
     delisted,
     sold_products,
@@ -99,11 +96,13 @@ class Inputs:
 
     def keep_pairs_of(self, resellers: DataFrame) -> None:
         """Drop and count the blocked and pinned pairs of unknown products, or other resellers."""
-        for name in PAIR_TABLES:
-            if name in self.tables:
-                self.tables[name] = self._reader.known_pairs(
-                    name, self.tables[name], resellers, self.products
-                )
+        names = [name for name in PAIR_TABLES if name in self.tables]
+
+        def known(name: str) -> DataFrame:
+            return self._reader.known_pairs(name, self.tables[name], resellers, self.products)
+
+        with SparkThreads(self._reader.spark, len(PAIR_TABLES)) as pool:
+            self.tables.update(zip(names, pool.map(known, names), strict=True))
 
     @property
     def later(self) -> DataFrame:
@@ -147,10 +146,10 @@ def read_inputs(
         if isinstance(source := getattr(settings, name), Source)
     }
     # Small tables mostly wait for Spark's planner, so they are read beside the logs.
-    with contextlib.ExitStack() as caches, ThreadPoolExecutor(len(requests)) as pool:
+    with contextlib.ExitStack() as caches, SparkThreads(spark, len(requests)) as pool:
         reader = Reader(spark, caches, settings.purchases.exclude_products, frames or {})
         pending = {
-            name: pool.submit(_in_this_context(spark, reader.table), requests[name])
+            name: pool.submit(reader.table, requests[name])
             for name in requests
             if name not in ("purchases", "catalog", "clicks")
         }
@@ -158,6 +157,8 @@ def read_inputs(
             requests["purchases"], settings.purchases.history_days, before
         )
         tally = reader.tallies["purchases"]
+        if settings.clicks:
+            pending = {"clicks": pool.submit(reader.clicks, requests["clicks"], window), **pending}
         if settings.catalog:
             products, known = reader.catalog(requests["catalog"], sales, window)
         else:
@@ -171,14 +172,13 @@ def read_inputs(
                 "rules.max_per_category caps nothing, as no product has a category. Give a "
                 "[catalog] with catalog.columns.category."
             )
-        clicked = reader.clicks(requests["clicks"], window) if settings.clicks else None
         tables = {name: table.result() for name, table in pending.items()}
         reader.tallies = {name: reader.tallies[name] for name in requests}
         reader.caches = caches.pop_all()
     last_day = max(day for day in tally.days if day < window.end)
     return Inputs(
         purchases=bought,
-        clicks=clicked,
+        clicks=tables.pop("clicks", None),
         tables=tables,
         products=products,
         delisted=delisted(products, known, sales),
@@ -194,9 +194,3 @@ def read_inputs(
         _later=later,
         _reader=reader,
     )
-
-
-def _in_this_context(spark: SparkSession, function: Callable[..., DataFrame]) -> Any:
-    """Let another thread call `function` once, with this one's job group and variables."""
-    inherit: Any = inheritable_thread_target(spark)
-    return partial(copy_context().run, inherit(function))

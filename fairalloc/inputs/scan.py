@@ -12,7 +12,6 @@ import pickle
 import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -25,6 +24,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
 from fairalloc.engine.session import SPARK_ERRORS, load_files
+from fairalloc.engine.threads import SparkThreads
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import File
 from fairalloc.inputs.formats.detect import (
@@ -108,7 +108,7 @@ def plan_files(spark: SparkSession, files: list[File], parser: Parser) -> DataFr
             return _plan_large(spark, file, parser)
 
     large = [file for file in files if file.size > _WHOLE_BYTES]
-    with ThreadPoolExecutor(_PLANNERS) as pool:  # planning mostly waits for the JVM and the store
+    with SparkThreads(spark, _PLANNERS) as pool:
         planned = dict(zip(large, pool.map(streamed, large), strict=True))
     frames = [frame for frame in planned.values() if frame is not None]
     whole = [file for file in files if planned.get(file) is None]

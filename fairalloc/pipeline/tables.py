@@ -7,6 +7,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairalloc.engine.threads import SparkThreads
 from fairalloc.expertise.frames import as_lists
 from fairalloc.pipeline.allocate import Lists
 from fairalloc.pipeline.finish import Solution
@@ -34,33 +35,34 @@ def write_tables(draft: Draft, solution: Solution, measures: Measures) -> None:
         return spread.sortWithinPartitions("reseller_id")
 
     def write(name: str, frame: DataFrame) -> None:
-        frame.write.option("parquet.block.size", _ROW_GROUP_BYTES).option(
-            "maxRecordsPerFile", 0
-        ).parquet(draft.uri(name))
+        writer = frame.write.option("parquet.block.size", _ROW_GROUP_BYTES)
+        writer.option("maxRecordsPerFile", 0).parquet(draft.uri(name))
 
     arrays = "product_ids", "expertises", "units", "utilities", "favourites", "pins", "since"
     lists = by_reseller(solution.rows, "cluster_id", *arrays)
     entries = lists.select("*", F.posexplode("product_ids").alias("place", "product_id"))
-    write(
-        "allocations",
-        entries.select(
-            "reseller_id",
-            "product_id",
-            (F.col("place") + 1).alias("rank"),
-            "cluster_id",
-            F.get("expertises", "place").cast("double").alias("expertise"),
-            F.get("utilities", "place").alias("utility"),
-            F.get("favourites", "place").alias("favourite"),
-            F.get("pins", "place").alias("pinned"),
-            F.date_from_unix_date(F.get("since", "place")).alias("since"),
-            F.get("units", "place").cast("double").alias("units"),
-        ),
+    allocations = entries.select(
+        "reseller_id",
+        "product_id",
+        (F.col("place") + 1).alias("rank"),
+        "cluster_id",
+        F.get("expertises", "place").cast("double").alias("expertise"),
+        F.get("utilities", "place").alias("utility"),
+        F.get("favourites", "place").alias("favourite"),
+        F.get("pins", "place").alias("pinned"),
+        F.date_from_unix_date(F.get("since", "place")).alias("since"),
+        F.get("units", "place").cast("double").alias("units"),
     )
     resellers = solution.rows.withColumn("products", F.size("pins"))
     columns = "cluster_id", "products", "utility", "top_utility", "active"
-    write("resellers", by_reseller(resellers, *columns))
     stored = [name for name in shards.resellers.columns if name not in _WORKING]
-    write("model/resellers", by_reseller(shards.resellers, *stored))
+    tables = {
+        "allocations": allocations,
+        "resellers": by_reseller(resellers, *columns),
+        "model/resellers": by_reseller(shards.resellers, *stored),
+    }
+    with SparkThreads(resellers.sparkSession, len(tables)) as pool:
+        list(pool.map(write, tables, tables.values()))
     products, model = _products(solution.lists, measures), platform.stock.value.model
     assert model is not None
     modelled = {"product_id": products["product_id"], "factors": as_lists(model.factors)}
