@@ -4,6 +4,7 @@ Its features are of four kinds, so that the result stays compact: of the product
 the factors' score times something of the reseller, and of pairs with a history only.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -125,22 +126,30 @@ def product_features(
     Such a product takes the mean factors of its category, and the trend of one of the category's
     slower sellers. `categories` has a number for each product, or -1.
     """
-    factors, own = factorisation.products.copy(), trends.features.copy()
+    factors, slow = factorisation.products.copy(), trends.features.copy()
     fitted = np.count_nonzero(factors, axis=1) > 0
     if blended:  # a factor's length is popularity, which the trends tell better
         factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-9)
-    for category in np.unique(categories[~fitted | ~trends.sold]):
-        members = categories == category
-        if (peers := _peers(members, fitted)).any():
-            factors[members & ~fitted] = factors[peers].mean(axis=0)
-        if (peers := _peers(members, trends.sold)).any():
-            new = members & ~trends.sold
-            own[new] = np.maximum(own[new], np.quantile(own[peers], 0.25, axis=0))
+    _fill(factors, fitted, categories, lambda peers: peers.mean(axis=0))
+    _fill(slow, trends.sold, categories, lambda peers: np.quantile(peers, 0.25, axis=0))
+    own = np.maximum(trends.features, slow)
     return Features(factorisation, factors, own if blended else own[:, :0], blended)
 
 
-def _peers(members: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return members & known if (members & known).any() else known
+def _fill(
+    table: np.ndarray,
+    known: np.ndarray,
+    categories: np.ndarray,
+    typical: Callable[[np.ndarray], np.ndarray],
+) -> None:
+    """Give the other rows what is `typical` of the `known` in their category, or else of all."""
+    if known.all() or not known.any():
+        return
+    table[~known] = typical(table[known])
+    order = np.argsort(categories, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(categories[order])) + 1):
+        if (peers := known[members]).any() and not peers.all():
+            table[members[~peers]] = typical(table[members[peers]])
 
 
 @dataclass(frozen=True, eq=False)

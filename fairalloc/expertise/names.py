@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from fairalloc.allocation.jit import kernel
 from fairalloc.expertise.history import History
 from fairalloc.expertise.model import Profiles
 
@@ -100,21 +101,35 @@ def find_namesakes(
     known = known[np.argsort(-popularity[known], kind="stable")[:room]]
     names = products["name"].to_numpy()[np.append(known, wanted)]
     vectors = encode([name[:_MAX_LETTERS] for name in names])
-    theirs, ours = vectors[: len(known)].T, vectors[len(known) :]
+    theirs, ours = vectors[: len(known)], vectors[len(known) :]
     categories, count = pd.factorize(products["category"])[0], min(_NAMESAKES, len(known))
-    step, rows, weights = max(1, _BLOCK_CELLS // len(known)), [], []
-    for start in range(0, len(wanted), step):
-        likeness = ours[start : start + step] @ theirs
-        likeness = likeness.toarray() if sparse.issparse(likeness) else likeness
-        own = categories[wanted[start : start + step], None]
-        likeness[(own != categories[known]) & (own >= 0)] *= _OTHER_CATEGORY
-        likeness -= 1e-7 * np.linspace(0, 1, len(known))  # ties go to the better seller
-        best = np.argpartition(-likeness, count - 1, axis=1)[:, :count]
-        rows.append(known[best])
-        weights.append(np.take_along_axis(likeness, best, 1).clip(0) ** 2)
-    shares = np.vstack(weights)
+    step = max(1, _BLOCK_CELLS // max(theirs.shape))
+    best, likeness = np.zeros((len(wanted), count), np.int64), np.zeros((len(wanted), count))
+    for part in (slice(start, start + step) for start in range(0, len(wanted), step)):
+        block = theirs @ (ours[part].T.toarray("C") if sparse.issparse(ours) else ours[part].T)
+        _likest(block, categories[known], categories[wanted[part]], best[part], likeness[part])
+    shares = likeness**2
     shares /= shares.sum(axis=1, keepdims=True) + _CATEGORY_WEIGHT
-    places = np.vstack(rows).ravel(), wanted.repeat(count)
+    places = known[best].ravel(), wanted.repeat(count)
     matrix = sparse.csr_matrix((shares.ravel(), places), (len(products), len(products)))
     matrix.eliminate_zeros()
     return Namesakes(matrix)
+
+
+@kernel
+def _likest(
+    block: np.ndarray, theirs: np.ndarray, ours: np.ndarray, best: np.ndarray, likeness: np.ndarray
+) -> None:
+    """Find the `best` rows of each column, given both sides' categories. Ties go to the first."""
+    least = np.zeros(len(ours))
+    for row in range(len(theirs)):
+        for k in range(len(ours)):
+            apart = (ours[k] >= 0) & (ours[k] != theirs[row])
+            value = block[row, k] * (_OTHER_CATEGORY if apart else 1.0)
+            if value > least[k]:
+                at = best.shape[1] - 1
+                while at and likeness[k, at - 1] < value:
+                    best[k, at], likeness[k, at] = best[k, at - 1], likeness[k, at - 1]
+                    at -= 1
+                best[k, at], likeness[k, at] = row, value
+                least[k] = likeness[k, -1] + 1e-9
