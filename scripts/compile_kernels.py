@@ -1,6 +1,7 @@
 """Compile the job's kernels into Numba's cache, so that the first run doesn't wait for them."""
 
 import numpy as np
+import pandas as pd
 
 import fairalloc.pipeline.job  # noqa: F401 (writes the libraries' bytecode and the font list)
 from fairalloc import Bounds, Rules, allocate, upper_bound
@@ -10,6 +11,7 @@ from fairalloc.expertise.als import AlsFactors
 from fairalloc.expertise.backtest import tally_bands
 from fairalloc.expertise.history import Events, history_before
 from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.names import by_words, find_namesakes
 from fairalloc.expertise.scores import Utilities
 from fairalloc.pipeline.centres import Centres
 
@@ -18,6 +20,7 @@ history = history_before(Events(rows, rows, rows, rows, rows < 0), 3)
 vectors = AlsFactors(np.eye(3), 0).resellers(history).astype(np.float32)
 profiles = Profiles(vectors, history.starts, rows.astype(np.int32), np.ones(3, np.float32))
 model = ProductModel(factors)
+find_namesakes(pd.DataFrame({"name": ["a"] * 3, "category": "a"}), rows == 0, rows, by_words)
 Centres(model, rows, factors, np.zeros(3)).nearest(profiles)
 stream = Utilities(model, profiles, np.ones(3))
 stream[rows, rows]

@@ -20,8 +20,9 @@ def blocks(
     """
     resellers = np.arange(utility.shape[0]) if resellers is None else resellers
     step = max(_FEWEST_ROWS, _CELLS // utility.shape[1])
-    for start in range(0, len(resellers), step):
-        some = resellers[start : start + step]
-        rows = utility[some]
+    parts = [resellers[start : start + step] for start in range(0, len(resellers), step)]
+    held = isinstance(utility, np.ndarray)
+    scored = (utility[some] for some in parts) if held else utility.each(parts)
+    for some, rows in zip(parts, scored, strict=True):
         close(rules, some, rows)
         yield some, rows

@@ -10,9 +10,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compile(function: Function, **options: Any) -> Function:
     try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     except RuntimeError:  # no folder can hold the cache: compile once in this process
-        return numba.njit(error_model="numpy", **options)(function)
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
 
 
 def kernel(function: Function) -> Function:

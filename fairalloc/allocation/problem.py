@@ -1,5 +1,6 @@
 """What an algorithm is given, and what it returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -27,6 +28,9 @@ class Stream(Protocol):
 
         The caller may write to rows, which last until the next are asked for.
         """
+
+    def each(self, parts: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the rows of each of `parts`, perhaps from work ahead. Ask for no rows meanwhile."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,7 @@
 """Some resellers' utilities, computed when they are asked for."""
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ class Utilities:
     """Expertise times units times `revenue`, as the allocation core's `Stream`.
 
     Rows come from BLAS, which rounds a row by its place in the block. So results repeat only if
-    the same blocks are asked for.
+    the same blocks are asked for. So many `helpers` may score blocks ahead, which changes none.
     """
 
-    def __init__(self, model: ProductModel, profiles: Profiles, revenue: np.ndarray) -> None:
+    def __init__(
+        self, model: ProductModel, profiles: Profiles, revenue: np.ndarray, helpers: int = 0
+    ) -> None:
         self.shape = len(profiles.factors), len(revenue)
         self._model, self._profiles, self._revenue = model, profiles, revenue
         self._columns = np.ascontiguousarray(model.factors.T)
@@ -28,14 +32,31 @@ class Utilities:
             np.zeros(0, np.int32),
             ones[:0],
         )
-        self._block = np.empty((0, len(revenue)), np.float32)
+        self._blocks = [np.empty((0, len(revenue)), np.float32)] * (1 + helpers)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         if isinstance(index, tuple):
             return self.expertise(*index) * self._revenue[index[1]] * self.units(*index)
-        if len(self._block) < len(index):  # reused, as fresh pages cost more than the scoring
-            self._block = np.empty((len(index), self.shape[1]), np.float32)
-        rows, profiles = self._block[: len(index)], self._profiles
+        return self._rows(index, 0)
+
+    def each(self, parts: list[np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield the rows of each of `parts` in turn."""
+        turn = len(self._blocks)
+        if turn == 1:
+            yield from map(self.__getitem__, parts)
+            return
+        with ThreadPoolExecutor(turn - 1) as pool:
+            pending = []
+            for k, part in enumerate(parts):
+                pending.append(pool.submit(self._rows, part, k % turn))
+                if len(pending) == turn:
+                    yield pending.pop(0).result()
+            yield from (one.result() for one in pending)
+
+    def _rows(self, index: np.ndarray, block: int) -> np.ndarray:
+        if len(self._blocks[block]) < len(index):  # reused: fresh pages cost more than the scoring
+            self._blocks[block] = np.empty((len(index), self.shape[1]), np.float32)
+        rows, profiles = self._blocks[block][: len(index)], self._profiles
         np.matmul(profiles.factors[index], self._columns, out=rows)
         adjusted = profiles.starts, profiles.history, profiles.adjustments
         _finish(rows, index, *adjusted, self._model.link == "sigmoid", self._scale, self._units)

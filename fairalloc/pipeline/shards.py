@@ -1,7 +1,7 @@
 """Split the resellers into shards that fit a task's memory, and lay them out for Spark."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -19,6 +19,8 @@ _MAX_ENTRIES = 2_000_000
 # A stream holds only those. Its prices settle quickly if a shard has many copies of each product.
 _ROW_BYTES, _ENTRY_BYTES = 2_500, 150
 _COPIES = 64
+# Scoring takes twice as long as trading. A helper's block of rows takes so much for each product.
+_HELPERS, _BLOCK_BYTES = 2, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,8 @@ def into_slots(frame: DataFrame, number: str, count: int) -> DataFrame:
 
 def split_into_shards(job: Context, resellers: DataFrame, count: int, brief: Brief) -> Shards:
     """Shard `count` resellers: at random for the market, and else within their ``cluster_id``."""
-    settings = brief.settings
-    capacity = shard_capacity(settings, len(brief.stock.value.revenue))
+    settings, products = brief.settings, len(brief.stock.value.revenue)
+    capacity = shard_capacity(settings, products)
     if settings.streams and settings.scope == "platform":
         clusters = np.full(parts_for(count, capacity), MIXED)
         shard = part_of(len(clusters))
@@ -84,6 +86,10 @@ def split_into_shards(job: Context, resellers: DataFrame, count: int, brief: Bri
         clusters = np.repeat(order, parts[order])
         shard = _lookup(first.tolist(), cluster) + part_of(_lookup(parts.tolist(), cluster))
     laid_out = into_slots(resellers.withColumn("shard", shard), "shard", len(clusters))
+    context = job.spark.sparkContext
+    idle = "local[" in str(context.master) and context.defaultParallelism >= 2 * len(clusters)
+    if idle and _HELPERS * _BLOCK_BYTES * products <= settings.task_memory_mb * 2**18:
+        brief = replace(brief, helpers=_HELPERS)
     return Shards(job.cached(laid_out), clusters, brief)
 
 

@@ -34,12 +34,16 @@ class Stock:
 
 @dataclass(frozen=True, eq=False)
 class Brief:
-    """What a task is told beside its rows. `min_gain` is 0 where there are no lists to keep."""
+    """What a task is told beside its rows. `min_gain` is 0 where there are no lists to keep.
+
+    `helpers` are threads with which it may score, on cores that no other shard needs.
+    """
 
     stock: "Broadcast[Stock]"
     settings: AllocationSettings
     seed: int
     min_gain: float
+    helpers: int = 0
 
 
 class Shard:
@@ -102,7 +106,7 @@ class Shard:
         """Return the utilities of `rows`, or of all, as a stream."""
         assert self.stock.model is not None
         profiles = self.profiles if rows is None else self.profiles.take(rows)
-        return Utilities(self.stock.model, profiles, self.stock.revenue)
+        return Utilities(self.stock.model, profiles, self.stock.revenue, self.brief.helpers)
 
     def limits(
         self, floors: np.ndarray | None = None, ceilings: np.ndarray | None = None

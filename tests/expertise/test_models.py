@@ -56,6 +56,18 @@ def test_scoring_equals_the_formula_in_any_batch(link, resellers, products, rank
     assert (model.expertise(profiles.take(some)) == found[some]).all()
 
 
+@pytest.mark.parametrize("count", [0, 1, 2, 40])
+def test_helpers_that_score_ahead_change_no_row(count):
+    rng = np.random.default_rng(count)
+    left, right = (rng.normal(size=(n, 9)).astype(np.float32) for n in (200, 3000))
+    profiles = Profiles(left, np.arange(201), np.arange(200), np.ones(200, np.float32))
+    alone, helped = (Utilities(ProductModel(right), profiles, np.ones(3000), n) for n in (0, 2))
+    parts = [rng.permutation(200)[: rng.integers(1, 60)] for _ in range(count)]
+    for part, rows in zip(parts, helped.each(parts), strict=True):
+        np.testing.assert_array_equal(rows, alone[part])
+        rows[:] = -1
+
+
 def test_fold_in_solves_the_least_squares_step():
     rng = np.random.default_rng(0)
     factors, bought = als._turned(rng.normal(size=(30, 5))), rng.random((20, 30)) < 0.15

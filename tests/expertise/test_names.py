@@ -2,12 +2,13 @@ import shutil
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
 from fairalloc import InputError
 from fairalloc.expertise.encoder import SentenceEncoder
-from fairalloc.expertise.names import by_words
+from fairalloc.expertise.names import by_words, find_namesakes
 from tests.expertise.shops import draw_log, expertise_of, fit
 
 MODEL = "Xenova/all-MiniLM-L6-v2"
@@ -37,6 +38,20 @@ def placing(log, **given):
 def test_a_new_product_goes_where_its_namesakes_sell(log):
     assert placing(log, names=named(["Red MUG", "spade, red", "Scarf (red)", "leash"])).min() > 0.95
     assert placing(log).mean() < 0.6
+
+
+def test_namesakes_are_those_of_a_plain_search():
+    rng = np.random.default_rng(0)
+    vectors, categories = rng.normal(size=(150, 4)), rng.choice(["a", "b", None], 150)
+    products = pd.DataFrame({"name": np.arange(150).astype(str), "category": categories})
+    new = np.arange(150) >= 100
+    found = find_namesakes(products, new, 1.0 * ~new, lambda names: vectors[list(map(int, names))])
+    for column in range(100, 150):
+        other = (categories[:100] != categories[column]) & (categories[column] is not None)
+        weights = (vectors[:100] @ vectors[column] * np.where(other, 0.5, 1)).clip(0) ** 2
+        weights[np.argsort(-weights)[30:]] = 0
+        shares = found.shares[:100, column].toarray().ravel()
+        np.testing.assert_allclose(shares, weights / (weights.sum() + 0.3))
 
 
 def test_names_that_say_nothing_leave_it_to_the_category(log):
