@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from fairalloc.allocation.jit import kernel
+from fairalloc.allocation.rules import insert
 from fairalloc.expertise.history import History
 from fairalloc.expertise.model import Profiles
 
@@ -121,15 +122,11 @@ def _likest(
     block: np.ndarray, theirs: np.ndarray, ours: np.ndarray, best: np.ndarray, likeness: np.ndarray
 ) -> None:
     """Find the `best` rows of each column, given both sides' categories. Ties go to the first."""
-    least = np.zeros(len(ours))
+    least, no_cap = np.zeros(len(ours)), best.shape[1] + 1
     for row in range(len(theirs)):
         for k in range(len(ours)):
             apart = (ours[k] >= 0) & (ours[k] != theirs[row])
             value = block[row, k] * (_OTHER_CATEGORY if apart else 1.0)
             if value > least[k]:
-                at = best.shape[1] - 1
-                while at and likeness[k, at - 1] < value:
-                    best[k, at], likeness[k, at] = best[k, at - 1], likeness[k, at - 1]
-                    at -= 1
-                best[k, at], likeness[k, at] = row, value
+                insert(best[k], likeness[k], theirs, no_cap, row, value)
                 least[k] = likeness[k, -1] + 1e-9

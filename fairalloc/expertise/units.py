@@ -18,7 +18,8 @@ from fairalloc.expertise.model import ResellerUnits
 _PULL = 1.5
 # How many periods' worth of doubt holds back a product's or reseller's effect, and a pair's.
 _DOUBT, _PAIR_DOUBT = 3.0, 1.0
-_HALF_LIFE, _RECENT_HALF_LIFE = 180.0, 30.0
+# The second comes on top of the first, so the recent shift has a half-life of 30 days.
+_HALF_LIFE, _RECENT_HALF_LIFE = 180.0, 36.0
 # In the regression, a sale counts for at most this many times what the effects foretold, plus
 # this share of all the money.
 _SURPRISE, _LARGEST_SHARE = 3.0, 0.005
@@ -57,7 +58,7 @@ class _Sales(NamedTuple):
         """Return a row for each group of periods: its mean, its recent shift and its unevenness."""
         means = _huber_means(groups, values, weights, size, doubt)
         rest = values - means[groups]
-        recent = weights * decay(self.ages, _RECENT_HALF_LIFE) / self.weights
+        recent = weights * decay(self.ages, _RECENT_HALF_LIFE)
         # Uneven orders have a mean far above their geometric mean.
         ratios = np.bincount(groups, weights * np.exp(np.minimum(rest, 2 * _PULL)), size)
         uneven = np.log((ratios + doubt) / (np.bincount(groups, weights, size) + doubt))
