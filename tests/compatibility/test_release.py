@@ -15,7 +15,7 @@ from tests.runs.inputs import write_inputs
 RELEASE = Path(__file__).with_name("945436c")
 
 
-@pytest.mark.parametrize("release", ["945436c", "98158e9"])
+@pytest.mark.parametrize("release", ["945436c", "98158e9", "b4299f0"])
 def test_its_exports_signatures_flags_and_settings_remain(release):
     released = set((RELEASE.with_name(release) / "surface.txt").read_text().splitlines())
     assert len(released) > 300
