@@ -4,20 +4,43 @@ Spark 4.0 added `toArrow`, `applyInArrow` and frames made from Arrow tables. On 
 built here from what it has, never through pandas, which turns integers with nulls into floats.
 """
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, GroupedData, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.serializers import ArrowStreamSerializer
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
-from pyspark.sql.types import StructType
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema, to_arrow_type
+from pyspark.sql.types import DataType, StructType
 
 from fairalloc.engine.supported import SPARK_4
 
 Batches = Iterator[pa.RecordBatch]
+
+
+def arrow_schema(schema: StructType) -> pa.Schema:
+    """Return the Arrow schema in which Spark hands over rows of this schema."""
+    return to_arrow_schema(schema)
+
+
+def spark_schema(schema: pa.Schema) -> StructType:
+    """Return the Spark schema of a frame that holds rows of this Arrow schema."""
+    return from_arrow_schema(schema)
+
+
+def arrow_type(kind: DataType) -> pa.DataType:
+    """Return Arrow's type for one of Spark's, or the null type if Arrow can't hold it."""
+    # Later releases of Spark need the zone that earlier ones assume.
+    zoned = "timezone" in inspect.signature(to_arrow_type).parameters
+    zone: dict[str, Any] = {"timezone": "UTC"} if zoned else {}
+    try:
+        return to_arrow_type(kind, **zone)
+    except PySparkException:
+        return pa.null()
 
 
 def to_arrow(frame: DataFrame) -> pa.Table:
@@ -49,7 +72,7 @@ def map_in_arrow(
     frame: DataFrame, function: Callable[[Batches], Batches], schema: StructType | str | pa.Schema
 ) -> DataFrame:
     """Call `function` with the record batches of each partition."""
-    return frame.mapInArrow(function, _spark_schema(schema))
+    return frame.mapInArrow(function, _declared(schema))
 
 
 def apply_in_arrow(
@@ -60,7 +83,7 @@ def apply_in_arrow(
     """Call `function` with the rows of each group, in no particular order."""
     if SPARK_4:
         cast = _caster(schema)
-        return grouped.applyInArrow(lambda rows: cast(function(rows)), _spark_schema(schema))
+        return grouped.applyInArrow(lambda rows: cast(function(rows)), _declared(schema))
     return _apply_by_window(grouped._df, _keys(grouped), function, schema)
 
 
@@ -73,7 +96,7 @@ def cogroup_in_arrow(
     """Call `function` with each key's rows of both sides. A side that lacks the key is empty."""
     if SPARK_4:
         cast, pairs = _caster(schema), left.cogroup(right)
-        return pairs.applyInArrow(lambda a, b: cast(function(a, b)), _spark_schema(schema))
+        return pairs.applyInArrow(lambda a, b: cast(function(a, b)), _declared(schema))
 
     def packed(side: GroupedData, name: str) -> DataFrame:
         keys = [key.alias(f"key_{k}") for k, key in enumerate(_keys(side))]
@@ -100,7 +123,7 @@ def _hash_partitions(frame: DataFrame) -> int:
     return partitioning.numPartitions() if "hashpartitioning" in partitioning.toString() else 0
 
 
-def _spark_schema(schema: StructType | str | pa.Schema) -> StructType | str:
+def _declared(schema: StructType | str | pa.Schema) -> StructType | str:
     return from_arrow_schema(schema) if isinstance(schema, pa.Schema) else schema
 
 
@@ -126,7 +149,7 @@ def _apply_by_window(
     schema: StructType | str | pa.Schema,
 ) -> DataFrame:
     """Do as `applyInArrow`. A window, like it, shuffles only if the groups are not together."""
-    declared = frame.sparkSession.createDataFrame([], _spark_schema(schema)).schema
+    declared = frame.sparkSession.createDataFrame([], _declared(schema)).schema
     wanted = to_arrow_schema(declared)
 
     def apply(batches: Batches) -> Batches:
