@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from fairalloc import Allocation, Bounds, allocate
 from fairalloc.allocation.algorithms.tfrom import tfrom
-from fairalloc.allocation.bounds import expand, floor_for_share
+from fairalloc.allocation.constraints.bounds import expand, floor_for_share
+from fairalloc.allocation.constraints.rules import no_rules
 from fairalloc.allocation.metrics import measure
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import no_rules
 from fairalloc.analysis.report.charts import dress
 from fairalloc.analysis.report.figures import compute_figures
 from fairalloc.runs.run import Run

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fairalloc import Bounds, InfeasibleError, allocate
-from fairalloc.allocation.bounds import expand, floor_for_share
+from fairalloc.allocation.constraints.bounds import expand, floor_for_share
 from fairalloc.allocation.metrics import measure
 from fairalloc.analysis.report.charts import dress
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 import fairalloc.pipeline.job  # noqa: F401 (writes the libraries' bytecode and the font list)
 from fairalloc import Bounds, Rules, allocate, upper_bound
-from fairalloc.allocation.favourites import favourites
-from fairalloc.allocation.rules import no_rules
+from fairalloc.allocation.constraints.rules import no_rules
+from fairalloc.allocation.search.favourites import favourites
 from fairalloc.expertise.als import AlsFactors
 from fairalloc.expertise.backtest import tally_bands
 from fairalloc.expertise.history import Events, history_before

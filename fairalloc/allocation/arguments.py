@@ -8,8 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse
 
-from fairalloc.allocation.bounds import UNLIMITED, SupplierLimits, one_each, whole_numbers
-from fairalloc.allocation.rules import PairSet, RuleArrays, no_rules, pairs_from
+from fairalloc.allocation.constraints.bounds import (
+    UNLIMITED,
+    SupplierLimits,
+    one_each,
+    whole_numbers,
+)
+from fairalloc.allocation.constraints.rules import PairSet, RuleArrays, no_rules, pairs_from
 from fairalloc.errors import InputError
 
 _MAX_SPARSE_CELLS = 2_000_000_000

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fairalloc.allocation.rules import RuleArrays, close
+from fairalloc.allocation.constraints.rules import RuleArrays, close
 
 # Few enough cells to stay in the processor's cache, and enough rows for BLAS to be quick.
 _CELLS, _FEWEST_ROWS = 1_500_000, 48

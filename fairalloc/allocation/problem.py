@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fairalloc.allocation.bounds import Limits, SupplierLimits
+from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits
 from fairalloc.allocation.objective import ScoreTerms
 
 if TYPE_CHECKING:  # every command imports this module, and most need no Numba
-    from fairalloc.allocation.rules import PairSet, RuleArrays
+    from fairalloc.allocation.constraints.rules import PairSet, RuleArrays
 
 DEFAULT_EFFORT = 24
 DEFAULT_TIME_LIMIT = 30.0

@@ -17,14 +17,14 @@ from fairalloc.allocation.arguments import (
     checked_suppliers,
     checked_utility,
 )
-from fairalloc.allocation.bounds import UNLIMITED, Bounds, expand
-from fairalloc.allocation.conflicts import check_rules
-from fairalloc.allocation.favourites import top_utility
-from fairalloc.allocation.feasibility import check_feasible
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Bounds, expand
+from fairalloc.allocation.feasibility.conflicts import check_rules
+from fairalloc.allocation.feasibility.counting import check_feasible
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.objective import Objective, ScoreTerms
 from fairalloc.allocation.problem import Allocation, Problem
+from fairalloc.allocation.search.favourites import top_utility
 from fairalloc.errors import InputError
 
 

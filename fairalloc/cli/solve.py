@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
 
-    from fairalloc.allocation.bounds import Bounds
+    from fairalloc.allocation.constraints.bounds import Bounds
     from fairalloc.allocation.problem import Allocation
 
 _ROLES = ("reseller", "product", "utility")
@@ -47,8 +47,8 @@ def register(commands: Commands) -> None:
 
 
 def _solve(arguments: argparse.Namespace) -> None:
-    from fairalloc.allocation.bounds import expand
-    from fairalloc.allocation.feasibility import check_feasible
+    from fairalloc.allocation.constraints.bounds import expand
+    from fairalloc.allocation.feasibility.counting import check_feasible
     from fairalloc.allocation.solve import allocate
     from fairalloc.analysis.writing import check_writable, format_for, write_table
     from fairalloc.errors import InfeasibleError
@@ -75,7 +75,7 @@ def _solve(arguments: argparse.Namespace) -> None:
 
 
 def _bounds(arguments: argparse.Namespace, resellers: int, products: int) -> "Bounds":
-    from fairalloc.allocation.bounds import Bounds, floor_for_share
+    from fairalloc.allocation.constraints.bounds import Bounds, floor_for_share
 
     low, high, floor = arguments.min_products, arguments.max_products, arguments.min_resellers
     if low is None:
@@ -103,9 +103,8 @@ def _entries(matrix: "pd.DataFrame", allocation: "Allocation") -> "pa.Table":
 
 
 def _summary(matrix: "pd.DataFrame", bounds: "Bounds", allocation: "Allocation", name: str) -> str:
-    from fairalloc.allocation.bounds import expand
-    from fairalloc.allocation.fairness import pair_failures
-    from fairalloc.allocation.metrics import measure, reseller_utilities
+    from fairalloc.allocation.constraints.bounds import expand
+    from fairalloc.allocation.metrics import measure, pair_failures, reseller_utilities
     from fairalloc.allocation.solve import upper_bound
     from fairalloc.analysis.totals import geometric_mean
 

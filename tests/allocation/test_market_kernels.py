@@ -9,12 +9,12 @@ import pytest
 from scipy.sparse import csr_array
 
 from fairalloc.allocation.algorithms import nash_refine
-from fairalloc.allocation.bounds import Limits
-from fairalloc.allocation.favourites import favourites
+from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.rules import CLOSED, NOTHING, no_rules
 from fairalloc.allocation.market import candidates, envelope, money, multipliers, response
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import CLOSED, NOTHING, no_rules
+from fairalloc.allocation.search.favourites import favourites
 from fairalloc.expertise.model import ProductModel, Profiles
 from fairalloc.expertise.scores import Utilities
 

@@ -8,11 +8,11 @@ from scipy.optimize import linear_sum_assignment, linprog
 from fairalloc import Bounds, allocate, upper_bound
 from fairalloc.allocation.algorithms.foeir import split_products
 from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
-from fairalloc.allocation.bounds import expand
+from fairalloc.allocation.constraints.bounds import expand
+from fairalloc.allocation.constraints.rules import no_rules
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.market.prices import zero_prices
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import no_rules
 from tests.allocation import oracles
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from fairalloc import Bounds, allocate
-from fairalloc.allocation.bounds import expand, floor_for_share
-from fairalloc.allocation.fairness import pair_failures
-from fairalloc.allocation.metrics import measure
+from fairalloc.allocation.constraints.bounds import expand, floor_for_share
+from fairalloc.allocation.metrics import measure, pair_failures
 from fairalloc.allocation.problem import from_pairs
 from tests.allocation import oracles, plain
 

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 from fairalloc import Bounds, InfeasibleError, InputError, Rules, allocate, upper_bound
 from fairalloc.allocation.algorithms import ALGORITHMS
 from fairalloc.allocation.arguments import checked_rules
-from fairalloc.allocation.reach import reach_counts
-from fairalloc.allocation.rules import pairs_from
+from fairalloc.allocation.constraints.rules import pairs_from
+from fairalloc.allocation.feasibility.reach import reach_counts
 from tests.allocation import oracles
 
 KEEPERS = ["nash_refine", "seal", "greedy_nash", "nash_max", "rev_max"]

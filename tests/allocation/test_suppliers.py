@@ -8,13 +8,13 @@ import pytest
 from fairalloc import Bounds, InfeasibleError, InputError, Rules, Suppliers, allocate, upper_bound
 from fairalloc.allocation.algorithms.nash_refine import refine_with_prices
 from fairalloc.allocation.arguments import checked_rules
-from fairalloc.allocation.bounds import expand
-from fairalloc.allocation.lists import pinned_lists
+from fairalloc.allocation.constraints.bounds import expand
+from fairalloc.allocation.constraints.rules import pairs_from
+from fairalloc.allocation.feasibility.reach import reach_counts
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.reach import reach_counts
-from fairalloc.allocation.repair import repair
-from fairalloc.allocation.rules import pairs_from
+from fairalloc.allocation.search.lists import pinned_lists
+from fairalloc.allocation.search.repair import repair
 from tests.allocation import oracles
 from tests.allocation.test_objective import middling
 from tests.allocation.test_rules import instance

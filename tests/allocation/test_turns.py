@@ -1,6 +1,6 @@
 import numpy as np
 
-from fairalloc.allocation.turns import plan_turns
+from fairalloc.allocation.constraints.turns import plan_turns
 
 
 def test_any_nights_in_a_row_keep_the_turns_and_fit_the_slots():

@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.algorithms.picking import (
+    AvailableProducts,
+    available_products,
+    pick,
+    take_turns,
+)
+from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.rules import RuleArrays
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, starting_lists, to_allocation
-from fairalloc.allocation.picking import AvailableProducts, available_products, pick, take_turns
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.rules import RuleArrays
+from fairalloc.allocation.search.lists import Lists, starting_lists, to_allocation
 
 
 def fair_rec(problem: Problem) -> Allocation:

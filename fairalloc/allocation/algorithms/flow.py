@@ -3,9 +3,9 @@
 import numpy as np
 from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.rules import as_masks
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
-from fairalloc.allocation.rules import as_masks
 
 _BLOCK_CELLS = 2**20
 

@@ -4,13 +4,13 @@ import heapq
 
 import numpy as np
 
+from fairalloc.allocation.algorithms.picking import take_turns
 from fairalloc.allocation.algorithms.replacement import replace_greedily
+from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, add, may_take, starting_lists, to_allocation
-from fairalloc.allocation.picking import take_turns
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.repair import repair
-from fairalloc.allocation.rules import NOTHING, RuleArrays
+from fairalloc.allocation.search.lists import Lists, add, may_take, starting_lists, to_allocation
+from fairalloc.allocation.search.repair import repair
 
 _TILE = 32
 

@@ -5,11 +5,11 @@ import heapq
 import numpy as np
 
 from fairalloc.allocation.algorithms.replacement import replace_greedily
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
 from fairalloc.allocation.jit import inner_kernel, kernel
-from fairalloc.allocation.lists import Lists, add, holds, starting_lists, to_allocation
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.repair import repair
+from fairalloc.allocation.search.lists import Lists, add, holds, starting_lists, to_allocation
+from fairalloc.allocation.search.repair import repair
 
 _SHORTLIST = 48
 

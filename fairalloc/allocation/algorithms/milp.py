@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pulp
 
+from fairalloc.allocation.constraints.rules import as_masks
 from fairalloc.allocation.metrics import reseller_utilities
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
-from fairalloc.allocation.rules import as_masks
 
 
 class _WarmHighs(pulp.HiGHS):

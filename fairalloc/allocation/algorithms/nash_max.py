@@ -8,10 +8,10 @@ import numpy as np
 
 from fairalloc.allocation.algorithms.milp import NashProgramme
 from fairalloc.allocation.algorithms.nash_refine import nash_refine, refine_with_prices
+from fairalloc.allocation.constraints.rules import as_masks
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.metrics import nash_rank, reseller_utilities
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.rules import as_masks
 
 # In the mean log utility.
 _TOLERANCE = 1e-7

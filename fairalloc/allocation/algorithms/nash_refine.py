@@ -7,9 +7,7 @@ import numpy as np
 
 from fairalloc.allocation.algorithms.seal import seal_lists
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.bounds import UNLIMITED, Limits
-from fairalloc.allocation.fill import fill_round_robin, refill_short_lists
-from fairalloc.allocation.lists import Lists, pairs_of, pinned_lists, to_allocation
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits
 from fairalloc.allocation.market.params import PARAMS, Schedule, schedule
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
 from fairalloc.allocation.market.reassign import reassign
@@ -17,7 +15,15 @@ from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.market.solver import Market
 from fairalloc.allocation.metrics import nash_rank
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.repair import repair, violations
+from fairalloc.allocation.search.lists import (
+    Lists,
+    fill_round_robin,
+    pairs_of,
+    pinned_lists,
+    refill_short_lists,
+    to_allocation,
+)
+from fairalloc.allocation.search.repair import repair, violations
 
 # How much of a stream SeAl sees at once.
 _SEAL_CELLS = 16_000_000

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.rules import PairSet, RuleArrays, pairs_from, products_of
 from fairalloc.allocation.jit import inner_kernel, kernel
-from fairalloc.allocation.lists import Lists, add, may_take, remove, unpinned
-from fairalloc.allocation.rules import PairSet, RuleArrays, pairs_from, products_of
+from fairalloc.allocation.search.lists import Lists, add, may_take, remove, unpinned
 
 
 @inner_kernel

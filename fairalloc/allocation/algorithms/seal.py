@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from fairalloc.allocation.algorithms.picking import take_turns
 from fairalloc.allocation.algorithms.replacement import replace_greedily
-from fairalloc.allocation.lists import Lists, starting_lists, to_allocation
-from fairalloc.allocation.picking import take_turns
 from fairalloc.allocation.problem import Allocation, Problem
-from fairalloc.allocation.repair import repair
+from fairalloc.allocation.search.lists import Lists, starting_lists, to_allocation
+from fairalloc.allocation.search.repair import repair
 
 
 def seal(problem: Problem) -> Allocation:

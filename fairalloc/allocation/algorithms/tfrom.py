@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fairalloc.allocation.algorithms.picking import available_products, masked_argmax
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import starting_lists
-from fairalloc.allocation.picking import available_products, masked_argmax
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
+from fairalloc.allocation.search.lists import starting_lists
 
 
 def tfrom(problem: Problem, worst_served_first: bool = True) -> Allocation:

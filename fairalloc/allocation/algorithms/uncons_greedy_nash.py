@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fairalloc.allocation.algorithms.greedy_nash import greedy_nash
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
 from fairalloc.allocation.problem import Allocation, Problem
 
 

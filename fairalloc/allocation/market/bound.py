@@ -13,7 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.bounds import Limits, SupplierLimits, plan_exposure
+from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits, plan_exposure
+from fairalloc.allocation.constraints.rules import (
+    NOTHING,
+    PairSet,
+    RuleArrays,
+    no_pairs,
+    products_of,
+)
 from fairalloc.allocation.jit import inner_kernel, kernel, vector_leaf
 from fairalloc.allocation.market.candidates import envelope_above
 from fairalloc.allocation.market.envelope import (
@@ -29,7 +36,6 @@ from fairalloc.allocation.market.prices import Prices
 from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.objective import OFFSET, ScoreTerms
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import NOTHING, PairSet, RuleArrays, no_pairs, products_of
 
 # Covers float32's rounding of the utilities, and of each part of a price.
 _ROUNDING, _PRICE_ROUNDING = 1.3e-7, 6e-7

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairalloc.allocation.constraints.rules import NOTHING, insert
 from fairalloc.allocation.jit import inner_kernel, leaf_kernel, vector_leaf
 from fairalloc.allocation.market.params import PARAMS
-from fairalloc.allocation.rules import NOTHING, insert
 
 _STRIDE = 64
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.jit import leaf_kernel
-from fairalloc.allocation.lists import Lists, pairs_of
 from fairalloc.allocation.market.prices import Prices, money_prices, zero_prices
 from fairalloc.allocation.objective import OFFSET, Objective, ScoreTerms
 from fairalloc.allocation.problem import Problem
+from fairalloc.allocation.search.lists import Lists, pairs_of
 
 
 class Revenue(NamedTuple):

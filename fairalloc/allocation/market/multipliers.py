@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
 from fairalloc.allocation.jit import leaf_kernel, vector_kernel
 from fairalloc.allocation.market.params import PARAMS
 

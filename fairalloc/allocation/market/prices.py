@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
 from fairalloc.allocation.objective import ScoreTerms
 from fairalloc.allocation.problem import Problem
 

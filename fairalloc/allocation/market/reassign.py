@@ -8,13 +8,13 @@ of every list fixed, choosing one entry for each is an assignment problem, which
 import numpy as np
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.bounds import one_supplier
-from fairalloc.allocation.lists import Lists
+from fairalloc.allocation.constraints.bounds import one_supplier
+from fairalloc.allocation.constraints.rules import NOTHING
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.market.prices import Prices, money_prices
 from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import NOTHING
+from fairalloc.allocation.search.lists import Lists
 
 # A worthless list's logarithm: so low that earners count before welfare.
 _WORTHLESS = -1e4

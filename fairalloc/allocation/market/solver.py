@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.bounds import one_supplier
-from fairalloc.allocation.lists import Lists, pairs_of
+from fairalloc.allocation.constraints.bounds import one_supplier
+from fairalloc.allocation.constraints.rules import no_pairs, pairs_from
 from fairalloc.allocation.market.candidates import Offers, empty_tournament
 from fairalloc.allocation.market.money import MoneyPrices
 from fairalloc.allocation.market.multipliers import BoundPrices
@@ -28,7 +28,7 @@ from fairalloc.allocation.market.sweep import (
     sweep,
 )
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import no_pairs, pairs_from
+from fairalloc.allocation.search.lists import Lists, pairs_of
 
 
 class Market:

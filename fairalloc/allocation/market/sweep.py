@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairalloc.allocation.constraints.rules import NOTHING, PairSet, RuleArrays, products_of
 from fairalloc.allocation.jit import kernel, leaf_kernel
-from fairalloc.allocation.lists import Lists
 from fairalloc.allocation.market.candidates import EXCLUDED, Offers, find_candidates, rate
 from fairalloc.allocation.market.money import Revenue, book, marginal_price, payment
 from fairalloc.allocation.market.multipliers import Multipliers, next_price
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.market.response import CandidatePool, improve, restart, restart_target
-from fairalloc.allocation.rules import NOTHING, PairSet, RuleArrays, products_of
+from fairalloc.allocation.search.lists import Lists
 
 # A supplier's offers are refreshed once its entries have moved this share of its products' number,
 # which bounds the work for each entry however large the supplier is.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairalloc.allocation.constraints.rules import RuleArrays, first_fit, is_open, products_of
 from fairalloc.allocation.jit import kernel, leaf_kernel
-from fairalloc.allocation.rules import RuleArrays, first_fit, is_open, products_of
 
 
 class ReachCounts(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
 from fairalloc.errors import InfeasibleError
 
 

@@ -4,10 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.rules import (
+    NOTHING,
+    PairSet,
+    RuleArrays,
+    first_fit,
+    fits,
+    is_open,
+    products_of,
+)
 from fairalloc.allocation.jit import inner_kernel, kernel, leaf_kernel
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
-from fairalloc.allocation.rules import NOTHING, PairSet, RuleArrays, fits, is_open, products_of
 
 
 class Lists(NamedTuple):
@@ -54,6 +62,48 @@ def pairs_of(lists: Lists) -> tuple[np.ndarray, np.ndarray]:
 def to_allocation(lists: Lists) -> Allocation:
     """Freeze finished lists."""
     return from_pairs(*pairs_of(lists))
+
+
+def fill_round_robin(
+    rules: RuleArrays, lists: Lists, lengths: np.ndarray, *ceilings: np.ndarray
+) -> None:
+    """Fill each list to its length, or as far as the rules allow.
+
+    Products are added in turn until their exposure reaches the first of `ceilings`, then the
+    second, and so on.
+    """
+    # Neighbours are often alike, and would fill a category at once.
+    order = np.random.default_rng(0).permutation(len(lists.exposure)).astype(np.int32)
+    for ceiling in ceilings:
+        ceiling = np.asarray(ceiling, np.int64)
+        _fill(rules, lists, lengths, ceiling, order[(lists.exposure < ceiling)[order]])
+
+
+@kernel
+def _fill(
+    rules: RuleArrays, lists: Lists, lengths: np.ndarray, ceilings: np.ndarray, queue: np.ndarray
+) -> None:
+    length, exposure = lists.length, lists.exposure
+    at, full = 0, 0
+    for i in range(len(lengths)):
+        if 2 * full > len(queue):
+            queue, at, full = queue[exposure[queue] < ceilings[queue]], 0, 0
+        products = products_of(rules.allowed, i) if rules.restricted[i] else queue
+        for _ in range(len(products)):
+            if length[i] >= lengths[i]:
+                break
+            j, at = products[at % len(products)], at + 1
+            if exposure[j] < ceilings[j] and may_take(rules, lists, i, j, NOTHING):
+                swap(lists, i, NOTHING, j)
+                full += exposure[j] == ceilings[j]
+
+
+def refill_short_lists(rules: RuleArrays, lists: Lists, lengths: np.ndarray) -> None:
+    """Start afresh the lists that overlapping caps left short, as `reach_counts` counts them."""
+    for i in np.flatnonzero(lists.length < lengths).tolist() if len(rules.caps) > 1 else ():
+        np.subtract.at(lists.exposure, lists.items[i, : lists.length[i]], 1)
+        lists.length[i] = first_fit(rules, i, lists.items[i, : lengths[i]])
+        np.add.at(lists.exposure, lists.items[i, : lists.length[i]], 1)
 
 
 @kernel

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays, fits, is_open, products_of
 from fairalloc.allocation.jit import inner_kernel, kernel, leaf_kernel
-from fairalloc.allocation.lists import Lists, add
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import NOTHING, RuleArrays, fits, is_open, products_of
+from fairalloc.allocation.search.lists import Lists, add
 
 _BLOCK = 512
 

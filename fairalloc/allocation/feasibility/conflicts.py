@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits, SupplierLimits, one_supplier
+from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits, one_supplier
+from fairalloc.allocation.constraints.rules import RuleArrays, is_open
+from fairalloc.allocation.feasibility.reach import reach_counts
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import pinned_lists
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.reach import reach_counts
-from fairalloc.allocation.repair import InfeasibleCut, repair
-from fairalloc.allocation.rules import RuleArrays, is_open
+from fairalloc.allocation.search.lists import pinned_lists
+from fairalloc.allocation.search.repair import InfeasibleCut, repair
 from fairalloc.errors import InfeasibleError
 
 _EXAMPLES = 3

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import Limits, SupplierLimits
+from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits
+from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays, fits, is_open, products_of
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.lists import Lists, holds, swap, unpinned
-from fairalloc.allocation.rules import NOTHING, RuleArrays, fits, is_open, products_of
+from fairalloc.allocation.search.lists import Lists, holds, swap, unpinned
 
 
 class Balance(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fairalloc.allocation.blocks import blocks
+from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays, fits, insert, products_of
 from fairalloc.allocation.jit import kernel, vector_leaf
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import NOTHING, RuleArrays, fits, insert, products_of
 
 _STRIDE = 64
 # Above a closed pair, and below any other.

@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import UNLIMITED, one_supplier
-from fairalloc.allocation.fill import fill_round_robin, refill_short_lists
-from fairalloc.allocation.lists import Lists, pairs_of
+from fairalloc.allocation.constraints.bounds import UNLIMITED, one_supplier
+from fairalloc.allocation.constraints.rules import NOTHING
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import NOTHING
-from fairalloc.allocation.swaps import Balance, find_swaps, make_swaps
+from fairalloc.allocation.search.lists import Lists, fill_round_robin, pairs_of, refill_short_lists
+from fairalloc.allocation.search.swaps import Balance, find_swaps, make_swaps
 
 # How many resellers' swaps are weighed: for one product, for all, and at least for each fault.
 _MOST_ASKED, _ASKED_IN_ALL, _LEAST_ASKED = 1_500, 150_000, 4

@@ -1,0 +1,1 @@
+"""What the lists must keep: bounds on counts, and rules on pairs."""

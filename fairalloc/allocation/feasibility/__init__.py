@@ -1,0 +1,1 @@
+"""Find out whether any lists keep the constraints, and say why none do."""

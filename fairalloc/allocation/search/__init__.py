@@ -1,0 +1,1 @@
+"""Build and mend lists, for any algorithm."""
