@@ -2,9 +2,9 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from importlib import resources
-from importlib.resources.abc import Traversable
 from typing import Any, TypeVar
 
 import numba
@@ -12,7 +12,8 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
+# Imports inside a function are left out, as compiled code sees only a module's globals.
+_IMPORT = re.compile(r"^(?:from|import) (fairalloc[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 # Enough for SIMD. Such a loop must see no NaN or infinity, and its sums keep their order.
 _SIMD = {"nnan", "ninf", "nsz", "contract"}
 
@@ -56,7 +57,7 @@ def _compile(function: Function, **options: Any) -> Function:
     # Numba checks only a kernel's own file, though compiled code includes the kernels that it
     # calls. It names the cache's files after the function, so the digest goes into that name.
     name, options = function.__qualname__, options | {"no_cfunc_wrapper": True}
-    function.__qualname__ = f"{name}-{_source_digest()}"
+    function.__qualname__ = f"{name}-{_source_digest(function.__module__)}"
     try:
         return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     except RuntimeError:  # no folder can hold the cache: compile once in this process
@@ -66,19 +67,22 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 @functools.cache
-def _source_digest() -> str:
-    """Hash this package, whose types and constants kernels use, and other files with kernels."""
-    digest = hashlib.sha256()
-    for package in sorted(resources.files("fairalloc").iterdir(), key=str):
-        for source in _sources(package):
-            if package.name == "allocation" or __name__.encode() in source:
-                digest.update(source)
-    return digest.hexdigest()[:12]
+def _source_digest(module: str) -> str:
+    """Hash a module, and all that it imports from fairalloc, directly or through others."""
+    sources, waiting = {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in sources:
+            sources[name] = _source(name)
+            for parent, names in _IMPORT.findall(sources[name]):
+                waiting += [parent, *(f"{parent}.{one}" for one in re.findall(r"\w+", names))]
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:12]
 
 
-def _sources(path: Traversable) -> Iterator[bytes]:
-    if path.name.endswith(".py"):
-        yield path.read_bytes()
-    elif path.name.isidentifier() and path.name != "__pycache__" and path.is_dir():
-        for child in sorted(path.iterdir(), key=str):
-            yield from _sources(child)
+@functools.cache
+def _source(name: str) -> str:
+    """Return the source of one of fairalloc's modules, or nothing if `name` is none of them."""
+    path = "/".join(name.split(".")[1:]) or "__init__"
+    for file in f"{path}.py", f"{path}/__init__.py":
+        if (found := resources.files("fairalloc") / file).is_file():
+            return found.read_text("utf-8")
+    return ""
