@@ -7,7 +7,7 @@ from fairalloc.errors import InfeasibleError, InputError
 
 if TYPE_CHECKING:
     from fairalloc.allocation.arguments import Rules, Suppliers
-    from fairalloc.allocation.bounds import Bounds
+    from fairalloc.allocation.constraints.bounds import Bounds
     from fairalloc.allocation.objective import Objective
     from fairalloc.allocation.problem import Allocation
     from fairalloc.allocation.solve import allocate, upper_bound
@@ -31,7 +31,7 @@ __all__ = [
 # Loaded on first use, so that reading a run doesn't wait for Numba.
 _HOMES = {
     "Allocation": "allocation.problem",
-    "Bounds": "allocation.bounds",
+    "Bounds": "allocation.constraints.bounds",
     "Objective": "allocation.objective",
     "Rules": "allocation.arguments",
     "Suppliers": "allocation.arguments",

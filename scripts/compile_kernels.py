@@ -6,6 +6,8 @@ import pandas as pd
 import fairalloc.pipeline.job  # noqa: F401 (writes the libraries' bytecode and the font list)
 from fairalloc import Bounds, Rules, allocate, upper_bound
 from fairalloc.allocation.constraints.rules import no_rules
+from fairalloc.allocation.feasibility.conflicts import wrong_pins
+from fairalloc.allocation.feasibility.reach import reach_counts
 from fairalloc.allocation.search.favourites import favourites
 from fairalloc.expertise.als import AlsFactors
 from fairalloc.expertise.backtest import tally_bands
@@ -30,3 +32,6 @@ favourites(utility, rows, no_rules(3, 3), 2)
 # Dealing the lists can't meet these, so they are repaired.
 allocate(utility, bounds, rules=Rules(allowed=np.tri(3)[::-1, ::-1] > 0))
 upper_bound(utility, Bounds(1, 2, 1), rules=Rules(pinned=([0], [0])))
+two_caps = no_rules(3, 3)._replace(groups=np.zeros((2, 3), np.int32), caps=np.ones(2, np.int64))
+reach_counts(two_caps, 2)
+wrong_pins(two_caps, rows, rows, rows)

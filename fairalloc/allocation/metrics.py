@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fairalloc.allocation.constraints.bounds import Limits
 from fairalloc.allocation.problem import Allocation
@@ -12,6 +13,8 @@ MAX_PAIRS = 250_000
 _SAMPLE, _MAX_CELLS = 20_000, 1_000_000
 # Sums of the same utilities may differ by their order.
 _SLACK = 1 + 1e-12
+# A bound from poor prices can be too large for a float.
+_LARGEST_LOG = np.log(np.finfo(float).max)
 
 
 class Failures(NamedTuple):
@@ -28,10 +31,14 @@ def reseller_utilities(utility: np.ndarray, allocation: Allocation) -> np.ndarra
     return np.bincount(allocation.resellers, values, utility.shape[0]).astype(np.float64)
 
 
-def nash_welfare(utilities: np.ndarray) -> float:
+def nash_welfare(utilities: ArrayLike) -> float:
     """Return the geometric mean of the utilities that are above 0, or 0 if none is."""
-    earners, logs = nash_rank(utilities)
-    return float(np.exp(logs / earners)) if earners else 0.0
+    return welfare_from_logs(*nash_rank(np.asarray(utilities)))
+
+
+def welfare_from_logs(earners: int, logs: float) -> float:
+    """Return the Nash welfare of so many `earners`, whose log utilities add up to `logs`."""
+    return float(np.exp(min(logs / earners, _LARGEST_LOG))) if earners else 0.0
 
 
 def nash_rank(utilities: np.ndarray) -> tuple[int, float]:
@@ -48,6 +55,7 @@ def gini(values: np.ndarray) -> float:
     return max(0.0, float((weights * ordered).sum() / (size * total))) if total > 0 else 0.0
 
 
+# MOVED: Range.outside
 def outside(counts: np.ndarray, low: np.ndarray | int, high: np.ndarray | int) -> int:
     """Count the entries of `counts` that are below `low` or above `high`."""
     return int(np.count_nonzero((counts < low) | (counts > high)))
@@ -80,8 +88,7 @@ def measure(utility: np.ndarray, allocation: Allocation, limits: Limits) -> dict
     return reseller_metrics(reseller_utilities(utility, allocation), lengths) | {
         "product_gini": gini(np.bincount(allocation.products, values, products)),
         "exposure_gini": gini(exposure),
-        "violations": outside(lengths, limits.min_products, limits.max_products)
-        + outside(exposure, limits.min_resellers, limits.max_resellers),
+        "violations": limits.lengths.outside(lengths) + limits.exposure.outside(exposure),
     }
 
 

@@ -22,6 +22,7 @@ from fairalloc.allocation.feasibility.conflicts import check_rules
 from fairalloc.allocation.feasibility.counting import check_feasible
 from fairalloc.allocation.market.bound import log_bound
 from fairalloc.allocation.market.clipping import clip_prices
+from fairalloc.allocation.metrics import welfare_from_logs
 from fairalloc.allocation.objective import Objective, ScoreTerms
 from fairalloc.allocation.problem import Allocation, Problem
 from fairalloc.allocation.search.favourites import top_utility
@@ -113,7 +114,7 @@ def upper_bound(
     given = bounds, rules, objective, suppliers, algorithms.DEFAULT_ALGORITHM
     problem, unit = _problem(checked_utility(utility), *given)
     total, earners = log_bound(problem, clip_prices(problem, find_warm_start(problem).prices))
-    return unit * math.exp(min(total / earners, 700)) if earners else 0.0
+    return unit * welfare_from_logs(earners, total)
 
 
 def _problem(

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from fairalloc.allocation.constraints.rules import insert
 from fairalloc.allocation.jit import kernel
-from fairalloc.allocation.rules import insert
 from fairalloc.expertise.history import History
 from fairalloc.expertise.model import Profiles
 from fairalloc.expertise.pairs import pair_matrix

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.allocation.arguments import category_codes
-from fairalloc.allocation.matching import Matching
+from fairalloc.allocation.constraints.eligibility import Matching
 from fairalloc.errors import InputError
 from fairalloc.expertise.model import ProductModel
 from fairalloc.settings.rules import RuleSettings

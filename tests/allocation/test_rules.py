@@ -95,7 +95,8 @@ def test_reach_spreads_the_slots_and_its_floors_can_be_met():
             blocked = pairs_from(*np.nonzero(~rules.allowed), m)
             book = book._replace(keys=np.zeros((m, 0), np.int32), blocked=blocked)
             book = book._replace(restricted=np.zeros(m, bool))
-        longest, room, spread = reach_counts(book, slots)
+        reach = reach_counts(book, slots)
+        longest, room, spread = reach.longest, reach.room, reach.spread
         kinds = [(rules.allowed & (rules.categories == c)).sum(axis=1) for c in (-1, 0, 1, 2)]
         assert (longest == kinds[0] + np.minimum(kinds[1:], rules.max_per_category).sum(0)).all()
         assert (room == rules.allowed.sum(axis=0)).all()

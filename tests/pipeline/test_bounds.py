@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.allocation.market.prices import zero_prices
-from fairalloc.allocation.rules import pairs_from
 from fairalloc.errors import FairallocError
 from fairalloc.expertise.model import ProductModel
 from fairalloc.pipeline.bounds.derived import set_bounds

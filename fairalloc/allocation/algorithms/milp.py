@@ -45,7 +45,7 @@ class NashProgramme:
         for category in np.unique(categories[categories >= 0]):
             for line in self._pairs[:, categories == category]:
                 model += pulp.lpSum(line) <= cap
-        for lines, lows, highs in (self._pairs, *limits[:2]), (self._pairs.T, *limits[2:]):
+        for lines, (lows, highs) in (self._pairs, limits.lengths), (self._pairs.T, limits.exposure):
             for line, low, high in zip(lines, lows.tolist(), highs.tolist(), strict=True):
                 model += pulp.lpSum(line) >= low
                 model += pulp.lpSum(line) <= high

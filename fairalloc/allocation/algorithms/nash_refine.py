@@ -20,9 +20,9 @@ from fairalloc.allocation.search.lists import (
     fill_round_robin,
     pairs_of,
     pinned_lists,
-    refill_short_lists,
     to_allocation,
 )
+from fairalloc.allocation.search.longest import refill_short_lists
 from fairalloc.allocation.search.repair import repair, violations
 
 # How much of a stream SeAl sees at once.
@@ -157,7 +157,7 @@ def _first_lists(problem: Problem, start: WarmStart | None) -> Lists:
     limits, rules, (size, products) = problem.limits, problem.rules, problem.utility.shape
     lists = pinned_lists(limits, rules, problem.previous)
     if start is not None:
-        floors, ceilings = limits[2:]
+        floors, ceilings = limits.exposure
         # Exposure moves only a little in a sweep, so the spare slots start where they belong.
         likely = np.rint(start.popularity * size) * (start.prices.product <= 0)
         likely, anything = np.clip(likely, floors, ceilings), np.full(products, UNLIMITED)
@@ -170,7 +170,7 @@ def _first_lists(problem: Problem, start: WarmStart | None) -> Lists:
     lists.exposure[:] = 0
     for rows in np.array_split(np.arange(size), 1 if whole else -(-size * products // _SEAL_CELLS)):
         # Each block brings the exposure up to the share of the bounds that is due by its end.
-        due = (np.array(limits[2:]) * ((rows[-1] + 1) / size) + offsets).astype(np.int64)
+        due = (np.array(limits.exposure) * ((rows[-1] + 1) / size) + offsets).astype(np.int64)
         floors, ceilings = (due - lists.exposure).clip(0, len(rows))
         own = Limits(limits.min_products[rows], limits.max_products[rows], floors, ceilings)
         utility = problem.utility if whole else problem.utility[rows]

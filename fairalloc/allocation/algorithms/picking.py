@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.constraints.bounds import Limits
-from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays, fits, is_open, products_of
+from fairalloc.allocation.constraints.rules import (
+    NOTHING,
+    RuleArrays,
+    fits,
+    hide_full_groups,
+    is_open,
+    products_of,
+)
 from fairalloc.allocation.jit import inner_kernel, kernel, leaf_kernel
 from fairalloc.allocation.problem import Problem
 from fairalloc.allocation.search.lists import Lists, add
@@ -92,14 +99,7 @@ def _eligible(mask: np.ndarray, rules: RuleArrays, reseller: int, held: np.ndarr
         offered = rules.offered[key]
         for j in range(len(own)):
             own[j] *= offered[j]
-    for c, groups in enumerate(rules.groups):
-        for slot, item in enumerate(held):
-            group, alike = groups[item], 0
-            for other in held[: slot + 1]:
-                alike += groups[other] == group
-            if group >= 0 and alike == rules.caps[c]:
-                for j in range(len(own)):
-                    own[j] *= groups[j] != group
+    hide_full_groups(rules, held, own)
     return own
 
 

@@ -37,6 +37,25 @@ class Bounds:
             whole_numbers(field.name, getattr(self, field.name))
 
 
+class Range(NamedTuple):
+    """A floor and a ceiling on a count, for each reseller, product or supplier."""
+
+    floors: np.ndarray
+    ceilings: np.ndarray
+
+    def clip(self, counts: np.ndarray) -> np.ndarray:
+        """Return the nearest counts that are within these bounds."""
+        return np.clip(counts, self.floors, self.ceilings)
+
+    def outside(self, counts: np.ndarray) -> int:
+        """Return how many of `counts` are below their floor or above their ceiling."""
+        return int(np.count_nonzero((counts < self.floors) | (counts > self.ceilings)))
+
+    def whole(self) -> "Range":
+        """Round fractional bounds outwards."""
+        return Range(self.floors.astype(np.int64), np.ceil(self.ceilings).astype(np.int64))
+
+
 class Limits(NamedTuple):
     """The bounds as int64 arrays, one entry a reseller or product."""
 
@@ -44,6 +63,16 @@ class Limits(NamedTuple):
     max_products: np.ndarray
     min_resellers: np.ndarray
     max_resellers: np.ndarray
+
+    @property
+    def lengths(self) -> Range:
+        """The resellers' bounds."""
+        return Range(self.min_products, self.max_products)
+
+    @property
+    def exposure(self) -> Range:
+        """The products' bounds."""
+        return Range(self.min_resellers, self.max_resellers)
 
     def clipped(self) -> "Limits":
         """Lower each maximum to the size of the other side, beyond which it means nothing."""
@@ -59,6 +88,11 @@ class SupplierLimits(NamedTuple):
     of_product: np.ndarray
     min_entries: np.ndarray
     max_entries: np.ndarray
+
+    @property
+    def entries(self) -> Range:
+        """The suppliers' bounds."""
+        return Range(self.min_entries, self.max_entries)
 
     def total(self, by_product: np.ndarray) -> np.ndarray:
         """Add up a figure over each supplier's products."""
@@ -109,7 +143,7 @@ def plan_exposure(
     cheaper = np.empty_like(room)
     cheaper[order] = np.cumsum(room[order]) - room[order]
     cheaper += (suppliers.total(floors) - np.cumsum(totals) + totals)[suppliers.of_product]
-    low, high = (np.clip(one[suppliers.of_product] - cheaper, 0, room) for one in suppliers[1:])
+    low, high = (np.clip(one[suppliers.of_product] - cheaper, 0, room) for one in suppliers.entries)
     exposure, room = floors + low, np.maximum(high - low, 0)
     spare = np.clip(exposure.sum() + room[prices < 0].sum(), fewest, most) - exposure.sum()
     order = np.argsort(prices, kind="stable")

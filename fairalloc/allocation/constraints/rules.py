@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairalloc.allocation.jit import inner_kernel, kernel, leaf_kernel, vector_kernel
+from fairalloc.allocation.jit import inner_kernel, leaf_kernel, vector_kernel
 
 #: Stands for an empty slot, which lets a swap lengthen or shorten a list.
 NOTHING = -1
@@ -194,34 +194,36 @@ def is_open(rules: RuleArrays, reseller: int, product: int) -> bool:
 
 
 @leaf_kernel
+def is_full(rules: RuleArrays, c: int, held: np.ndarray, product: int, leaving: int) -> bool:
+    """Tell whether the list `held`, without `leaving`, has filled `product`'s group of cap `c`."""
+    group, alike = rules.groups[c, product], 0
+    for item in held:
+        alike += item != leaving and rules.groups[c, item] == group
+    return group >= 0 and alike >= rules.caps[c]
+
+
+@leaf_kernel
 def fits(rules: RuleArrays, held: np.ndarray, product: int, leaving: int) -> bool:
     """Tell whether `product` can join the list `held` in place of `leaving`, if it is open."""
     for item in held:
         if item == product:
             return False
-    for c in range(len(rules.caps)):
-        group, alike = rules.groups[c, product], 0
-        for item in held:
-            alike += item != leaving and rules.groups[c, item] == group
-        if group >= 0 and alike >= rules.caps[c]:
+    for c in range(len(rules.caps)):  # noqa: SIM110 (Numba compiles no generator)
+        if is_full(rules, c, held, product, leaving):
             return False
     return True
 
 
-@kernel
-def first_fit(rules: RuleArrays, reseller: int, items: np.ndarray) -> int:
-    """Fill `items` with the pins and then the first products that fit, and return how many."""
-    length = 0
-    for j in products_of(rules.pinned, reseller)[: len(items)]:
-        items[length] = j
-        length += 1
-    for j in range(rules.groups.shape[1]):
-        if length == len(items):
-            break
-        if is_open(rules, reseller, j) and fits(rules, items[:length], j, NOTHING):
-            items[length] = j
-            length += 1
-    return length
+@inner_kernel
+def hide_full_groups(rules: RuleArrays, held: np.ndarray, mask: np.ndarray) -> None:
+    """Set `mask` to 0 for every product in a group that the list `held` has filled."""
+    for c, groups in enumerate(rules.groups):
+        for slot, item in enumerate(held):
+            # Only a group's last entry finds it full, so the mask is passed once for each group.
+            if is_full(rules, c, held[: slot + 1], item, NOTHING):
+                group = groups[item]
+                for j in range(len(mask)):
+                    mask[j] *= groups[j] != group
 
 
 @leaf_kernel

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits, one_supplier
-from fairalloc.allocation.constraints.rules import RuleArrays, is_open
+from fairalloc.allocation.constraints.bounds import Limits, Range, SupplierLimits, one_supplier
+from fairalloc.allocation.constraints.rules import RuleArrays, is_full, is_open, products_of
 from fairalloc.allocation.feasibility.reach import reach_counts
 from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.problem import Problem
@@ -30,7 +30,7 @@ def check_rules(problem: Problem) -> None:
             f"{_some('reseller', short, resellers)}: reseller {short[0]} can list "
             f"{longest[short[0]]:,}. Lower min_products for them, or loosen the rules."
         )
-    _, floors, ceilings = problem.suppliers or one_supplier(len(products))
+    floors, ceilings = (problem.suppliers or one_supplier(len(products))).entries
     for supplier in np.flatnonzero(floors > ceilings)[:1]:
         raise InfeasibleError(
             f"min_entries = {floors[supplier]:,} is above max_entries = {ceilings[supplier]:,} "
@@ -46,27 +46,25 @@ def attainable(problem: Problem) -> Problem:
     limits, given = problem.limits, problem.suppliers
     suppliers = given or one_supplier(len(limits.min_resellers))
 
-    def whole(floors: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return floors.astype(np.int64), np.ceil(ceilings).astype(np.int64)
-
     rounded = Problem(
         None,
-        Limits(*limits[:2], *whole(*limits[2:])),
+        Limits(*limits.lengths, *limits.exposure.whole()),
         problem.rules,
-        suppliers=SupplierLimits(suppliers.of_product, *whole(*suppliers[1:])),
+        suppliers=SupplierLimits(suppliers.of_product, *suppliers.entries.whole()),
     )
     lists = pinned_lists(rounded.limits, problem.rules)
     if not repair(rounded, lists):
         return problem
 
-    def loosened(counts: np.ndarray, *bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low, high = whole(*bounds)
-        return np.where(counts < low, counts, bounds[0]), np.where(counts > high, counts, bounds[1])
+    def loosened(bounds: Range, counts: np.ndarray) -> Range:
+        low, high = bounds.whole()
+        floors = np.where(counts < low, counts, bounds.floors)
+        return Range(floors, np.where(counts > high, counts, bounds.ceilings))
 
-    entries = loosened(suppliers.total(lists.exposure), *suppliers[1:])
+    entries = loosened(suppliers.entries, suppliers.total(lists.exposure))
     return replace(
         problem,
-        limits=Limits(*limits[:2], *loosened(lists.exposure, *limits[2:])),
+        limits=Limits(*limits.lengths, *loosened(limits.exposure, lists.exposure)),
         suppliers=given and SupplierLimits(suppliers.of_product, *entries),
     )
 
@@ -82,11 +80,9 @@ def wrong_pins(
         "are not eligible for their reseller": ~_are_open(rules, owners, products) & ~blocked,
         "make a list longer than max_products": (np.diff(rules.pinned.starts) > longest)[owners],
     }
-    for groups, cap in zip(rules.groups, rules.caps, strict=True):
-        cells = owners * (int(groups.max()) + 2) + groups[products] + 1
-        _, cell, alike = np.unique(cells, return_inverse=True, return_counts=True)
+    for c, cap in enumerate(rules.caps):
         fault = f"overfill a category or group, of which a list may hold {cap}"
-        faults[fault] = faults.get(fault, False) | ((groups[products] >= 0) & (alike[cell] > cap))
+        faults[fault] = faults.get(fault, False) | _overfill(rules, c, owners)
     return {
         fault: (
             int(wrong.sum()),
@@ -105,6 +101,15 @@ def _are_open(rules: RuleArrays, resellers: np.ndarray, products: np.ndarray) ->
     found = np.empty(len(resellers), np.bool_)
     for k in range(len(found)):
         found[k] = is_open(rules, resellers[k], products[k])
+    return found
+
+
+@kernel
+def _overfill(rules: RuleArrays, c: int, owners: np.ndarray) -> np.ndarray:
+    """Mark the pins whose group of cap `c` their reseller's other pins already fill."""
+    found = np.empty(len(owners), np.bool_)
+    for k, j in enumerate(rules.pinned.products):
+        found[k] = is_full(rules, c, products_of(rules.pinned, owners[k]), j, j)
     return found
 
 
@@ -132,7 +137,7 @@ def unmet(
     side, sign = (0, 1) if cut.rising else (1, -1)
     under = ", ".join(rules) or "the list lengths"
     noun, ids, members = "product", product_ids, cut.products
-    bounds, name = problem.limits[2 + side], section + Limits._fields[2 + side]
+    bounds, name = problem.limits.exposure[side], section + Limits._fields[2 + side]
     if problem.suppliers is not None:
         under += " and the suppliers' bounds"
         if not (members & (sign * (bounds - exposure) > 0)).any() and cut.suppliers.any():
@@ -141,8 +146,8 @@ def unmet(
                 supplier_ids or range(len(cut.suppliers)),
                 cut.suppliers,
             )
-            bounds, name = problem.suppliers[1 + side], SupplierLimits._fields[1 + side]
-            exposure = problem.suppliers.total(exposure.clip(*problem.limits[2:]))
+            bounds, name = problem.suppliers.entries[side], SupplierLimits._fields[1 + side]
+            exposure = problem.suppliers.total(problem.limits.exposure.clip(exposure))
             under = under.replace("suppliers' bounds", "products' bounds")
     faults = sign * (bounds - exposure)
     if not (members & (faults > 0)).any():

@@ -1,21 +1,25 @@
 """What the rules leave open: how long each list can be, and how far each product can reach."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from fairalloc.allocation.constraints.rules import RuleArrays, first_fit, is_open, products_of
+from fairalloc.allocation.constraints.rules import RuleArrays, is_open, products_of
 from fairalloc.allocation.jit import kernel, leaf_kernel
+from fairalloc.allocation.search.longest import longest_lengths
 
 
-class ReachCounts(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ReachCounts:
     """Counts under rules whose pins contradict nothing.
 
     Attributes
     ----------
-    longest
-        For each reseller, the most products that a list can hold. With several caps that is hard
-        to know, so it is the length that `first_fit` reaches.
+    found, longest
+        For each reseller, a length that a list can reach, and one that no list exceeds. They can
+        differ only under three caps or more. Ask for no more than the first, and prove bounds with
+        the second.
     room
         For each product, the resellers to whom it is open.
     spread
@@ -24,9 +28,13 @@ class ReachCounts(NamedTuple):
         can always give every product the whole part of that.
     """
 
+    found: np.ndarray
     longest: np.ndarray
     room: np.ndarray
     spread: np.ndarray
+
+    def __iter__(self) -> Iterator[np.ndarray]:  # MOVED: use the attributes
+        return iter((self.longest, self.room, self.spread))
 
 
 def reach_counts(
@@ -34,25 +42,17 @@ def reach_counts(
 ) -> ReachCounts:
     """Count for lists of `slots` products. With several caps, `longest` is at most `most`."""
     size, products = len(rules.keys), rules.groups.shape[1]
-    found = ReachCounts(np.zeros(size, np.int64), np.zeros(products, np.int64), np.zeros(products))
-    slots = np.broadcast_to(slots, size).astype(np.int64)
+    slots, lengths = np.broadcast_to(slots, size).astype(np.int64), None
     if len(rules.caps) > 1:
-        lengths = _first_fit_lengths(rules, products if most is None else int(most))
-        slots = np.minimum(slots, lengths)
+        lengths = longest_lengths(rules, products if most is None else int(most))
+        slots = np.minimum(slots, lengths[0])
     # Resellers with the same keys are counted together, but a restricted one alone.
     keys = np.column_stack([rules.keys, np.arange(1, size + 1) * rules.restricted])
     order = np.lexsort(keys.T)
     starts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=-1, append=-1).any(axis=1))
-    _count(rules, *rules.first_cap(), order, starts, slots, found)
-    if len(rules.caps) > 1:
-        found.longest[:] = lengths
-    return found._replace(spread=found.spread.clip(0))
-
-
-@kernel
-def _first_fit_lengths(rules: RuleArrays, most: int) -> np.ndarray:
-    items = np.empty(most, np.int32)
-    return np.array([first_fit(rules, i, items) for i in range(len(rules.restricted))])
+    longest, room, spread = _count(rules, *rules.first_cap(), order, starts, slots)
+    found, longest = (longest, longest) if lengths is None else lengths
+    return ReachCounts(found, longest, room, spread.clip(0))
 
 
 @kernel
@@ -63,10 +63,10 @@ def _count(
     order: np.ndarray,
     starts: np.ndarray,
     slots: np.ndarray,
-    found: ReachCounts,
-) -> None:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Count group by group, for each run of `order` to whom the same products are eligible."""
-    longest, room, spread = found
+    longest, room = np.zeros(len(slots), np.int64), np.zeros(len(groups), np.int64)
+    spread = np.zeros(len(groups))
     kinds = groups + 1  # 0 is not capped
     sizes, caps = np.zeros(kinds.max() + 1), np.full(kinds.max() + 1, float(cap))
     caps[0] = np.inf
@@ -105,6 +105,7 @@ def _count(
             room[j] += eligible[j] * len(resellers)
             spread[j] += eligible[j] * given[kinds[j]]
             eligible[j] = False
+    return longest, room, spread
 
 
 @leaf_kernel

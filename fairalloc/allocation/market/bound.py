@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits, plan_exposure
+from fairalloc.allocation.constraints.bounds import Limits, Range, SupplierLimits, plan_exposure
 from fairalloc.allocation.constraints.rules import (
     NOTHING,
     PairSet,
@@ -135,7 +135,7 @@ def reseller_bounds(
     values = np.zeros((len(offers), size))
     given = (
         # Not all the limits: fractional floors would make Numba compile the kernel again.
-        (problem.limits.min_products, problem.limits.max_products),
+        problem.limits.lengths,
         rules,
         *rules.first_cap(),
         rules.group_members(),
@@ -207,7 +207,7 @@ def _bound_each(
     utility: np.ndarray,
     resellers: np.ndarray,
     pair_prices: _PairPrices,
-    list_lengths: tuple[np.ndarray, np.ndarray],
+    list_lengths: Range,
     rules: RuleArrays,
     groups: np.ndarray,
     cap: int,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits, Range
 from fairalloc.allocation.jit import leaf_kernel, vector_kernel
 from fairalloc.allocation.market.params import PARAMS
 
@@ -39,7 +39,7 @@ class BoundPrices:
     ----------
     counts
         The entries of each product, or supplier. The sweeps change this array in place.
-    floors, ceilings, most
+    bounds, most
         Its bounds, which may be fractions, and the most that any lists could give it.
     prices, shares
         To start from: its price, and the mean share that its entries have in their lists' worth.
@@ -51,13 +51,13 @@ class BoundPrices:
         self,
         limits: Limits,
         counts: np.ndarray,
-        floors: np.ndarray,
-        ceilings: np.ndarray,
+        bounds: Range,
         most: int,
         prices: np.ndarray,
         shares: np.ndarray,
         elastic: np.ndarray,
     ) -> None:
+        floors, ceilings = bounds
         self._floors, self._elastic = floors.astype(np.float64), elastic
         self._slots = limits.max_products.sum()
         self._may_shorten = (limits.min_products < limits.max_products).any()

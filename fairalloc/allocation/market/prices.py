@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.constraints.bounds import Limits
+from fairalloc.allocation.constraints.bounds import Limits, Range
 from fairalloc.allocation.objective import ScoreTerms
 from fairalloc.allocation.problem import Problem
 
@@ -49,23 +49,22 @@ def money_prices(prices: Prices, terms: ScoreTerms | None) -> np.ndarray:
 def normalize_prices(prices: Prices, problem: Problem) -> Prices:
     """Shift the prices for each list, so that what is within its bounds has the price 0."""
     limits, suppliers = problem.limits, problem.suppliers
-    product = normalize(prices.product, *limits[2:], len(limits.min_products), limits)
+    product = _normalize(prices.product, limits.exposure, len(limits.min_products), limits)
     if suppliers is None:
         return prices._replace(product=product)
     own = np.zeros(len(suppliers.min_entries))
     own[suppliers.of_product] = prices.supplier
-    own = normalize(own, *suppliers[1:], limits.max_products.sum(), limits)
+    own = _normalize(own, suppliers.entries, limits.max_products.sum(), limits)
     return prices._replace(product=product, supplier=own[suppliers.of_product])
 
 
-def normalize(
-    prices: np.ndarray, floors: np.ndarray, ceilings: np.ndarray, most: int, limits: Limits
-) -> np.ndarray:
+def _normalize(prices: np.ndarray, bounds: Range, most: int, limits: Limits) -> np.ndarray:
     """Shift `prices` so that the last to take a spare slot of full lists is at 0.
 
     Full lists don't care if all prices shift together. A ceiling of `most` can't be broken, so it
     gets no price.
     """
+    floors, ceilings = bounds
     order = np.argsort(prices, kind="stable")
     room = np.cumsum((np.minimum(ceilings, most) - floors).clip(0)[order])
     last = np.searchsorted(room, limits.max_products.sum() - floors.sum() - 1e-6)

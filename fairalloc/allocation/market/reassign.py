@@ -8,8 +8,9 @@ of every list fixed, choosing one entry for each is an assignment problem, which
 import numpy as np
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.constraints.bounds import one_supplier
-from fairalloc.allocation.constraints.rules import NOTHING
+from fairalloc.allocation.constraints.bounds import Range, one_supplier
+from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays, hide_full_groups
+from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.market.prices import Prices, money_prices
 from fairalloc.allocation.market.scaling import as_float32
@@ -47,14 +48,14 @@ def reassign(problem: Problem, lists: Lists, prices: Prices, rng: np.random.Gene
             rest.exposure[own[i]] -= 1
     resellers, entering, gains = _candidates(problem, rest, own, movers, prices)
 
-    def free(before: np.ndarray, fixed: np.ndarray, *bounds: np.ndarray) -> np.ndarray:
+    def free(before: np.ndarray, fixed: np.ndarray, bounds: Range) -> np.ndarray:
         """Return how many entries must and may be added. A bound that is broken gets no worse."""
-        low, high = np.minimum(bounds[0], before), np.maximum(bounds[1], before)
+        low, high = np.minimum(bounds.floors, before), np.maximum(bounds.ceilings, before)
         return np.clip([low - fixed, high - fixed], 0, size)
 
-    low, high = free(lists.exposure, rest.exposure, *limits[2:])
+    low, high = free(lists.exposure, rest.exposure, limits.exposure)
     totals = suppliers.total(lists.exposure), suppliers.total(rest.exposure)
-    supplier_low, supplier_high = free(*totals, *suppliers[1:])
+    supplier_low, supplier_high = free(*totals, suppliers.entries)
     # The nodes are the resellers, the products, the suppliers and a sink. Lower bounds are demands.
     first, sink = size + products, size + products + len(supplier_low)
     arcs = [
@@ -107,10 +108,7 @@ def _candidates(
         )
         if problem.max_utility is not None:
             closed[:, :-1] |= np.isfinite(problem.max_utility)
-        for groups, cap in zip(rules.groups, rules.caps, strict=True):
-            counts = np.zeros((len(some), groups.max() + 2), np.int64)
-            np.add.at(counts, (at, groups[held]), groups[held] >= 0)
-            closed[:, :-1] |= (counts >= cap)[:, groups]
+        closed[:, :-1] |= ~_within_caps(rules, rest, some)
         ratings = np.where(closed, -np.inf, gains + np.append(prices.product + prices.supplier, 0))
         ratings[lines, own[some]] = np.inf
         best = np.argpartition(-ratings, count, axis=1)[:, : count + 1]
@@ -122,3 +120,12 @@ def _candidates(
         found.append((some[line], np.where(product == products, NOTHING, product), gain))
     resellers, entering, gains = map(np.concatenate, zip(*found, strict=True))
     return resellers, entering, gains
+
+
+@kernel
+def _within_caps(rules: RuleArrays, lists: Lists, resellers: np.ndarray) -> np.ndarray:
+    """Mark for each of `resellers` the products whose groups still have room on its list."""
+    marks = np.ones((len(resellers), rules.groups.shape[1]), np.bool_)
+    for at, i in enumerate(resellers):
+        hide_full_groups(rules, lists.items[i, : lists.length[i]], marks[at])
+    return marks

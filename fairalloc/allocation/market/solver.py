@@ -57,7 +57,7 @@ class Market:
             shares = np.clip(np.quantile(paid, 0.9) - paid, 0, 1)
         stocked = np.isfinite(self._money.revenue.max_utility)
         self._products = BoundPrices(
-            limits, lists.exposure, *limits[2:], resellers, prices.product, shares, stocked
+            limits, lists.exposure, limits.exposure, resellers, prices.product, shares, stocked
         )
 
         self._supplier_limits = suppliers = problem.suppliers or one_supplier(products)
@@ -65,7 +65,7 @@ class Market:
         self._suppliers = BoundPrices(
             limits,
             entries,
-            *suppliers[1:],
+            suppliers.entries,
             limits.max_products.sum(),
             suppliers.total(prices.supplier) / sizes.clip(1),
             suppliers.total(shares * lists.exposure) / entries.clip(1),
@@ -76,7 +76,7 @@ class Market:
         previous = no_pairs(resellers) if problem.previous is None else problem.previous
         bonus = float(np.log1p(problem.min_gain))
         members = rules.group_members()
-        self._constraints = ResellerConstraints(*limits[:2], rules, members, previous, bonus)
+        self._constraints = ResellerConstraints(*limits.lengths, rules, members, previous, bonus)
         room = 2 * lists.items.shape[1] + np.diff(previous.starts).max() + 2 * PARAMS.lanes + 1
         self._scratch = empty_pool(room, rules), empty_tournament(products)
         self._rng = np.random.default_rng(problem.seed)

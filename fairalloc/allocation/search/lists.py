@@ -9,7 +9,6 @@ from fairalloc.allocation.constraints.rules import (
     NOTHING,
     PairSet,
     RuleArrays,
-    first_fit,
     fits,
     is_open,
     products_of,
@@ -32,6 +31,9 @@ class Lists(NamedTuple):
 
 def pinned_lists(limits: Limits, rules: RuleArrays, then: PairSet | None = None) -> Lists:
     """Return lists that hold the pins, and as many of `then` as the rules and lengths allow."""
+    if (limits.min_products > limits.max_products).any():
+        # Kernels check no index, and would write past the end of such a list.
+        raise ValueError("a list's minimum length is above its maximum")
     resellers = len(limits.max_products)
     lists = Lists(
         np.zeros((resellers, max(1, limits.max_products.max())), np.int32),
@@ -96,14 +98,6 @@ def _fill(
             if exposure[j] < ceilings[j] and may_take(rules, lists, i, j, NOTHING):
                 swap(lists, i, NOTHING, j)
                 full += exposure[j] == ceilings[j]
-
-
-def refill_short_lists(rules: RuleArrays, lists: Lists, lengths: np.ndarray) -> None:
-    """Start afresh the lists that overlapping caps left short, as `reach_counts` counts them."""
-    for i in np.flatnonzero(lists.length < lengths).tolist() if len(rules.caps) > 1 else ():
-        np.subtract.at(lists.exposure, lists.items[i, : lists.length[i]], 1)
-        lists.length[i] = first_fit(rules, i, lists.items[i, : lengths[i]])
-        np.add.at(lists.exposure, lists.items[i, : lists.length[i]], 1)
 
 
 @kernel

@@ -17,7 +17,8 @@ import numpy as np
 from fairalloc.allocation.constraints.bounds import UNLIMITED, one_supplier
 from fairalloc.allocation.constraints.rules import NOTHING
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.search.lists import Lists, fill_round_robin, pairs_of, refill_short_lists
+from fairalloc.allocation.search.lists import Lists, fill_round_robin, pairs_of
+from fairalloc.allocation.search.longest import refill_short_lists
 from fairalloc.allocation.search.swaps import Balance, find_swaps, make_swaps
 
 # How many resellers' swaps are weighed: for one product, for all, and at least for each fault.
@@ -51,7 +52,7 @@ def repair(
     """
     limits, rules = problem.limits, problem.rules
     everyone = np.full(len(lists.exposure), UNLIMITED)
-    fill_round_robin(rules, lists, limits.min_products, *limits[2:], everyone)
+    fill_round_robin(rules, lists, limits.min_products, *limits.exposure, everyone)
     refill_short_lists(rules, lists, limits.min_products)
     utility = (
         np.zeros(len(lists.exposure)) if other_utility is None else other_utility.astype(float)
@@ -115,14 +116,14 @@ class _Slack(NamedTuple):
 
 def _balance(problem: Problem, exposure: np.ndarray, utility: np.ndarray | None) -> Balance:
     suppliers = problem.suppliers or one_supplier(len(exposure))
-    entries = suppliers.total(exposure.clip(*problem.limits[2:]))
+    entries = suppliers.total(problem.limits.exposure.clip(exposure))
     if utility is None or problem.max_utility is None:
         return Balance(suppliers, entries, np.zeros(len(exposure)), np.full(len(exposure), np.inf))
     return Balance(suppliers, entries, utility, problem.max_utility)
 
 
 def _slack(problem: Problem, exposure: np.ndarray, balance: Balance, rising: bool) -> _Slack:
-    (floors, ceilings), suppliers = problem.limits[2:], balance.suppliers
+    (floors, ceilings), suppliers = problem.limits.exposure, balance.suppliers
     if rising:
         short = suppliers.min_entries - balance.entries
         return _Slack(floors - exposure, short, exposure < ceilings, exposure > ceilings)

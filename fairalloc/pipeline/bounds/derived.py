@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairalloc.allocation.bounds import UNLIMITED
-from fairalloc.allocation.turns import plan_turns
+from fairalloc.allocation.constraints.bounds import UNLIMITED
+from fairalloc.allocation.constraints.turns import plan_turns
 from fairalloc.pipeline.bounds.requested import Range, Requested
 from fairalloc.pipeline.bounds.scope import Counts, ExposureBounds, Scope
 from fairalloc.pipeline.products import ProductData

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from fairalloc.allocation.algorithms import check_takes
-from fairalloc.allocation.bounds import UNLIMITED, Limits
-from fairalloc.allocation.conflicts import unmet
-from fairalloc.allocation.feasibility import check_feasible
-from fairalloc.allocation.repair import InfeasibleCut
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits
+from fairalloc.allocation.feasibility.conflicts import unmet
+from fairalloc.allocation.feasibility.counting import check_feasible
+from fairalloc.allocation.search.repair import InfeasibleCut
 from fairalloc.errors import InfeasibleError, InputError
 from fairalloc.pipeline.bounds.scope import Floors, Scope
 from fairalloc.pipeline.products import ProductData, has_several_caps

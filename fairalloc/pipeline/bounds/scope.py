@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.bounds import UNLIMITED, Limits, SupplierLimits
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits, SupplierLimits
+from fairalloc.allocation.constraints.rules import no_rules
+from fairalloc.allocation.constraints.turns import Turns
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.rules import no_rules
-from fairalloc.allocation.turns import Turns
 from fairalloc.pipeline.products import ProductData
 
 

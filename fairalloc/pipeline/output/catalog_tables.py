@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fairalloc.allocation.bounds import UNLIMITED
+from fairalloc.allocation.constraints.bounds import UNLIMITED
 from fairalloc.allocation.market.prices import money_prices
 from fairalloc.expertise.frames import as_lists
 from fairalloc.pipeline.bounds.requested import requested_bounds

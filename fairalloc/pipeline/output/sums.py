@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from fairalloc.allocation.fairness import pair_failures
-from fairalloc.allocation.lists import pairs_of, pinned_lists
+from fairalloc.allocation.constraints.rules import PairSet
+from fairalloc.allocation.metrics import pair_failures
 from fairalloc.allocation.problem import Allocation
-from fairalloc.allocation.rules import PairSet
+from fairalloc.allocation.search.lists import pairs_of, pinned_lists
 from fairalloc.pipeline.sharding.shard import Shard
 
 #: The ``cluster_id`` of the sums over a whole shard.

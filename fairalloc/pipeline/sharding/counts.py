@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fairalloc.allocation.conflicts import refuse_pins, wrong_pins
-from fairalloc.allocation.lists import pinned_lists
+from fairalloc.allocation.feasibility.conflicts import refuse_pins, wrong_pins
+from fairalloc.allocation.search.lists import pinned_lists
 from fairalloc.expertise.frames import MODEL_COLUMNS
 from fairalloc.pipeline.bounds.scope import Counts
 from fairalloc.pipeline.context import Context

@@ -6,7 +6,7 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from fairalloc.allocation.rules import pairs_from
+from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.pipeline.bounds.derived import all_ceilings
 from fairalloc.pipeline.bounds.requested import Requested
 from fairalloc.pipeline.bounds.scope import Counts

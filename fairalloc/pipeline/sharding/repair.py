@@ -12,10 +12,10 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from fairalloc.allocation.lists import pairs_of, pinned_lists
+from fairalloc.allocation.constraints.rules import PairSet, pairs_from, products_of
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.repair import InfeasibleCut, can_help, repair, violations
-from fairalloc.allocation.rules import PairSet, pairs_from, products_of
+from fairalloc.allocation.search.lists import pairs_of, pinned_lists
+from fairalloc.allocation.search.repair import InfeasibleCut, can_help, repair, violations
 from fairalloc.engine.arrow import apply_in_arrow, to_arrow
 from fairalloc.pipeline.bounds.scope import Floors, Scope
 from fairalloc.pipeline.sharding.layout import Shards

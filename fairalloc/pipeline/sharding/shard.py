@@ -10,11 +10,17 @@ import pyarrow.compute as pc
 from pyspark import Broadcast
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.bounds import Limits, SupplierLimits
+from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits
+from fairalloc.allocation.constraints.rules import (
+    PairSet,
+    RuleArrays,
+    no_pairs,
+    no_rules,
+    pairs_from,
+)
+from fairalloc.allocation.feasibility.reach import ReachCounts, reach_counts
 from fairalloc.allocation.objective import ScoreTerms
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.reach import ReachCounts, reach_counts
-from fairalloc.allocation.rules import PairSet, RuleArrays, no_pairs, no_rules, pairs_from
 from fairalloc.expertise.frames import flatten, read_profiles
 from fairalloc.expertise.model import Profiles
 from fairalloc.expertise.scores import Utilities

@@ -5,9 +5,9 @@ import pyarrow as pa
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.favourites import favourites
-from fairalloc.allocation.lists import pairs_of, pinned_lists
-from fairalloc.allocation.rules import NOTHING, PairSet, pairs_from
+from fairalloc.allocation.constraints.rules import NOTHING, PairSet, pairs_from
+from fairalloc.allocation.search.favourites import favourites
+from fairalloc.allocation.search.lists import pairs_of, pinned_lists
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.shard import Shard, as_list_array

@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from fairalloc.allocation import algorithms
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
-from fairalloc.allocation.bounds import UNLIMITED, Bounds, SupplierLimits
-from fairalloc.allocation.conflicts import attainable
-from fairalloc.allocation.lists import pinned_lists, to_allocation
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Bounds, SupplierLimits
+from fairalloc.allocation.constraints.rules import pairs_from
+from fairalloc.allocation.feasibility.conflicts import attainable
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
 from fairalloc.allocation.metrics import outside
 from fairalloc.allocation.objective import ScoreTerms
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
-from fairalloc.allocation.repair import repair
-from fairalloc.allocation.rules import pairs_from
+from fairalloc.allocation.search.lists import pinned_lists, to_allocation
+from fairalloc.allocation.search.repair import repair
 from fairalloc.allocation.solve import allocate as allocate_matrix
 from fairalloc.pipeline.bounds.refusals import refusal
 from fairalloc.pipeline.bounds.scope import Floors, Scope

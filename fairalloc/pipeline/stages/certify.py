@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
+from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.allocation.market.bound import reseller_bounds
 from fairalloc.allocation.market.prices import Prices
 from fairalloc.allocation.objective import ScoreTerms
-from fairalloc.allocation.rules import pairs_from
 from fairalloc.errors import FairallocError
 from fairalloc.expertise.frames import flatten
 from fairalloc.pipeline.context import Context

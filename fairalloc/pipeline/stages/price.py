@@ -11,8 +11,8 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
-from fairalloc.allocation.bounds import UNLIMITED, SupplierLimits
-from fairalloc.allocation.conflicts import attainable
+from fairalloc.allocation.constraints.bounds import UNLIMITED, SupplierLimits
+from fairalloc.allocation.feasibility.conflicts import attainable
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
 from fairalloc.allocation.objective import ScoreTerms

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from fairalloc.allocation.algorithms.nash_refine import WarmStart
-from fairalloc.allocation.bounds import UNLIMITED
+from fairalloc.allocation.constraints.bounds import UNLIMITED
 from fairalloc.allocation.market.bound import STAKES, demand
 from fairalloc.allocation.market.prices import Prices
 from fairalloc.pipeline.bounds.scope import Scope
