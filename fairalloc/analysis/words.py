@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from fairalloc.settings.rules import PAIR_INPUTS
 from fairalloc.text import counted
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def rules_kept(manifest: Mapping[str, Any]) -> dict[str, str]:
     rules, said = settings["rules"], {}
     if columns := " and ".join(map(printable, rules.get("match") or [])):
         said["rules.match"] = f"listed only where sold, by {columns}"
-    for name in "blocked", "allowed", "pinned":
+    for name in PAIR_INPUTS:
         if settings.get(name) is not None:
             said[f"[{name}]"] = counted(counts[f"{name}_pairs"], f"{name} pair")
     if cap := rules.get("max_per_category"):

@@ -11,6 +11,7 @@ from fairalloc.inputs.values.times import day_number
 from fairalloc.pipeline.previous import PreviousRun
 from fairalloc.pipeline.products import match_columns
 from fairalloc.settings.load import Settings
+from fairalloc.settings.rules import PAIR_INPUTS, Does
 from fairalloc.text import counted
 
 LENGTH_COLUMNS = ("min_products", "max_products")
@@ -21,7 +22,7 @@ class Resellers:
     """A `frame` with one row for each of `count` resellers.
 
     Beside the profile and ``cluster_id``, it has these columns where they are in force: ``match``,
-    ``min_products``, ``max_products``, ``blocked``, ``pinned``, ``allowed``, ``last_event``,
+    ``min_products``, ``max_products``, one for each of `PAIR_INPUTS`, ``last_event``,
     ``active``, ``previous``, ``since``, ``previous_cluster`` and ``arm``.
     """
 
@@ -44,13 +45,13 @@ def with_rules(
         blank = F.array_repeat(F.lit(None).cast("string"), len(matched))
         frame = frame.withColumn("match", F.coalesce("match", blank))
     nothing = F.array().cast("array<int>")
-    for name in "blocked", "pinned", "allowed":
+    for name, rule in PAIR_INPUTS.items():
         if (pairs := inputs.tables.get(name)) is not None:
             # An unknown product leaves an empty list, so that [allowed] still restricts.
             numbered = pairs.join(product_numbers(inputs), "product_id", "left")
             products = F.sort_array(F.collect_set(F.col("product").cast("int"))).alias(name)
             frame = left_join(frame, numbered.groupBy("reseller_id").agg(products))
-            if name != "allowed":
+            if rule.does is not Does.RESTRICTS:
                 frame = frame.withColumn(name, F.coalesce(name, nothing))
     if (days := settings.rules.active_days) is not None:
         frame = left_join(frame, _last_events(inputs, settings, base))

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from fairalloc.runs.arms import arms_with_lists, describe_arm, holdouts
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.tables import StoredTables, list_owners
+from fairalloc.settings.rules import PAIR_INPUTS, PAIR_RULES, Does, PairRule, pair_rules
 
 #: An empty slot in a matrix of lists.
 FREE = -1
-_PAIRS = ("blocked", "allowed", "pinned", "kept")
 _LENGTHS = ("min_products", "max_products")
 # Each reseller's arm, if an experiment was running.
 _Arms = Sequence[str | None] | np.ndarray | None
@@ -38,13 +38,12 @@ class ResellerRules(NamedTuple):
     Attributes
     ----------
     closed
-        A mask of products for each rule that closes some: a match column's name, ``blocked`` or
-        ``allowed``.
+        A mask of products for each rule that closes some: a `PairRule`, or a match column's name.
     open
         The products that no rule closes.
     """
 
-    closed: dict[str, np.ndarray]
+    closed: dict[PairRule | str, np.ndarray]
     open: np.ndarray
     pinned: np.ndarray
     kept: np.ndarray
@@ -61,6 +60,8 @@ class StoredRules:
         The names of the columns of ``rules.match``.
     columns
         What those rows need.
+    closing
+        The rules on pairs that close some in this run.
     caps
         ``rules.max_per_category``, and then each of ``rules.max_per``.
     keep_best
@@ -74,19 +75,21 @@ class StoredRules:
         self.keep_best: dict[str | None, int] = {}
         self._lengths: dict[str | None, tuple[int, int]] = {}
         self.products: int = len(run.read("products", ["product_id"]))
-        self._holdouts, keeps = holdouts(manifest), False
+        self._holdouts, stored = holdouts(manifest), run.column_names("model/resellers")
         for arm in None, *arms_with_lists(manifest):
             own = describe_arm(manifest, arm)
             bounds = own["bounds"] or own["settings"]["allocation"]
             self._lengths[arm] = bounds["min_products"], bounds["max_products"] or self.products
             if arm in arms_with_lists(manifest):
                 self.keep_best[arm] = (own["settings"].get("rules") or {}).get("keep_best") or 0
-                keeps |= bool(self.keep_best[arm] and own["bounds"])
 
         self.columns = ["match"] * bool(self.match)
-        self.columns += [name for name in _PAIRS if settings.get(name) is not None]
-        self.columns += ["kept"] * keeps
-        self.columns += [name for name in run.column_names("model/resellers") if name in _LENGTHS]
+        # An input's column is asked for even if it is missing, since the run is then damaged.
+        self.columns += [name for name in PAIR_INPUTS if settings.get(name) is not None]
+        made = [name for name in (*pair_rules(), *_LENGTHS) if name not in PAIR_INPUTS]
+        self.columns += [name for name in made if name in stored]
+        closing = set(pair_rules(Does.CLOSES, Does.RESTRICTS)) & set(self.columns)
+        self.closing = [rule for rule in PAIR_RULES if rule.name in closing]
         self.caps = _read_caps(run, rules)
         cells = run.read("products", ["match"])["match"] if self.match else None
         self._offers = [_offers(_element(cells, at)) for at in range(len(self.match))]
@@ -104,7 +107,7 @@ class StoredRules:
         return self._offers[column][1][keys, products]
 
     def pairs(self, rows: pa.Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ``blocked``, ``allowed``, ``pinned`` or ``kept`` pairs: rows and products."""
+        """Return the pairs of the rule `name`: rows and products."""
         if name not in self.columns:
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
         products = pc.list_flatten(rows[name]).cast(pa.int64()).fill_null(-1).to_numpy()
@@ -112,11 +115,15 @@ class StoredRules:
             raise DamagedError(f"model/resellers has a {name} product that is not in products.")
         return list_owners(rows[name]), products
 
-    def restricted(self, rows: pa.Table) -> np.ndarray:
-        """Tell which resellers may list only their ``allowed`` products."""
-        if "allowed" not in self.columns:
-            return np.zeros(len(rows), bool)
-        return rows["allowed"].is_valid().to_numpy()
+    def closes(
+        self, rule: PairRule, rows: pa.Table, owners: np.ndarray, products: np.ndarray
+    ) -> np.ndarray:
+        """Tell for each pair of a row and a product whether one of `closing` closes it."""
+        own_rows, own_products = self.pairs(rows, rule.name)
+        named = np.isin(owners * self.products + products, own_rows * self.products + own_products)
+        if rule.does is Does.CLOSES:
+            return named
+        return rows[rule.name].is_valid().to_numpy()[owners] & ~named
 
     def lengths(self, rows: pa.Table, arms: _Arms = None) -> np.ndarray:
         """Return ``min_products`` and ``max_products``, as 2 × resellers. A holdout's are 0."""
@@ -137,27 +144,27 @@ class StoredRules:
 
     def for_resellers(self, rows: pa.Table, arms: _Arms = None) -> Iterator[ResellerRules]:
         """Yield the rules of each row."""
-        keys, restricted, lengths = self.keys(rows), self.restricted(rows), self.lengths(rows, arms)
-        by_row = {}
-        for name in _PAIRS:
+        keys, lengths, by_row = self.keys(rows), self.lengths(rows, arms), {}
+        named = {rule: rows[rule.name].is_valid().to_numpy() for rule in self.closing}
+        for name in pair_rules():
             owner, products = self.pairs(rows, name)
             by_row[name] = products, np.searchsorted(owner, np.arange(len(rows) + 1))
         for row in range(len(rows)):
             own = {name: found[at[row] : at[row + 1]] for name, (found, at) in by_row.items()}
-            closed = {
+            closed: dict[PairRule | str, np.ndarray] = {
                 name: ~self.offered(column, keys[column, row], slice(None))
                 for column, name in enumerate(self.match)
             }
-            if len(own["blocked"]):
-                closed["blocked"] = self.mask(own["blocked"])
-            if restricted[row]:
-                closed["allowed"] = ~self.mask(own["allowed"])
+            for rule in self.closing:
+                if rule.does is Does.RESTRICTS and named[rule][row]:
+                    closed[rule] = ~self.mask(own[rule.name])
+                elif len(own[rule.name]):
+                    closed[rule] = self.mask(own[rule.name])
             is_open = np.ones(self.products, bool)
             for mask in closed.values():
                 is_open &= ~mask
-            yield ResellerRules(
-                closed, is_open, own["pinned"], own["kept"], *lengths[:, row].tolist()
-            )
+            pinned = np.unique(np.concatenate([own[name] for name in pair_rules(Does.PINS)]))
+            yield ResellerRules(closed, is_open, pinned, own["kept"], *lengths[:, row].tolist())
 
     def mask(self, products: np.ndarray | list[int]) -> np.ndarray:
         """Return a mask over all products that is true for these."""

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from enum import Flag, auto
 from typing import Any
 
+from fairalloc.settings.rules import PAIR_RULES
+
 
 class Effect(Flag):
     """What a setting does.
@@ -56,12 +58,9 @@ _EFFECTS = {
     "resellers.columns.max_products": _BOTH,
     "[suppliers]": _BOTH,
     "rules.match": _RULE,
-    "[blocked]": _RULE,
-    "[pinned]": _RULE,
-    "[allowed]": _RULE,
+    **{rule.setting: _RULE for rule in PAIR_RULES},
     "rules.max_per_category": _RULE,
     "rules.max_per": _RULE,
-    "rules.keep_best": _RULE,
     "rules.active_days": _BOTH,
     "rules.sold_within_days": _BOTH,
     "experiment": Effect.PRICES,  # it may not have started, so the guards look at the arms

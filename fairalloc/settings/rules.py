@@ -1,6 +1,7 @@
-"""The ``[rules]`` section."""
+"""The ``[rules]`` section, and the table of the rules on pairs."""
 
-from typing import Annotated
+from enum import Enum, auto
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -10,8 +11,68 @@ _Column = Annotated[str, Field(min_length=1)]
 _Cap = Annotated[int, Field(ge=1, le=1_000_000)]
 
 
+class Does(Enum):
+    """What a rule does with the products that it names for a reseller.
+
+    Attributes
+    ----------
+    CLOSES
+        They are never listed.
+    RESTRICTS
+        No others are listed, if the rule names the reseller at all. Only one rule can do this.
+    PINS
+        They are always listed.
+    KEEPS
+        The job chose them, and pinned them as far as ceilings and stock allow.
+    """
+
+    CLOSES = auto()
+    RESTRICTS = auto()
+    PINS = auto()
+    KEEPS = auto()
+
+
+class PairRule(NamedTuple):
+    """A rule on pairs. The job keeps, stores, verifies, explains and serves it by what it `does`.
+
+    Attributes
+    ----------
+    name
+        The column of a reseller's row that holds its sorted product numbers.
+    setting
+        What turns it on. A name in brackets is the input section that lists the pairs.
+    reason
+        Why a product is or is not on a list, in the words of ``explain``.
+    """
+
+    name: str
+    does: Does
+    setting: str
+    reason: str
+
+    @property
+    def is_input(self) -> bool:
+        """Tell whether the user lists the pairs. If not, a stage of the job adds the column."""
+        return self.setting == f"[{self.name}]"
+
+
+PAIR_RULES = (
+    PairRule("blocked", Does.CLOSES, "[blocked]", "blocked"),
+    PairRule("allowed", Does.RESTRICTS, "[allowed]", "not among its allowed products"),
+    PairRule("pinned", Does.PINS, "[pinned]", "pinned"),
+    PairRule("kept", Does.KEEPS, "rules.keep_best", "one of its best, which are always kept"),
+)
+#: The rules whose pairs the user lists, by the name of their section.
+PAIR_INPUTS = {rule.name: rule for rule in PAIR_RULES if rule.is_input}
+
+
+def pair_rules(*does: Does) -> list[str]:
+    """Return the names of the rules that do one of these things, or of all rules."""
+    return [rule.name for rule in PAIR_RULES if not does or rule.does in does]
+
+
 class RuleSettings(Section):
-    """The business rules, apart from the tables of blocked and pinned pairs.
+    """The business rules, apart from the tables of pairs.
 
     Attributes
     ----------

@@ -18,6 +18,7 @@ from tests.pipeline.published import folder_of
 from tests.pipeline.shop import cli, run
 
 DATE, LENGTH, CAP, CEILING, FLOOR = "2025-06-01", 6, 2, 30, 70
+NOT_ALLOWED = "not among its allowed products"
 SETTINGS = f"""
 [rules]
 keep_best = 1
@@ -113,7 +114,7 @@ def test_each_reason_follows_from_the_inputs(out, given):
             continue
         assert set(found.left_out.product_id) == set(top) - set(found.entries.product_id)
         closed = set(why.index) - allowed.get(name, set(why.index))
-        assert set(having(reasons.NOT_ALLOWED).index) == closed
+        assert set(having(NOT_ALLOWED).index) == closed
         assert set(having(reasons.KEPT_BEST).index) <= {top[0]}
         assert having(reasons.STOCK).stock.notna().all()
         assert set(having(reasons.SUPPLIER_CEILING).supplier) <= {"S0"}
@@ -122,9 +123,9 @@ def test_each_reason_follows_from_the_inputs(out, given):
             assert (catalog.supplier[top] == supplier).sum() == CAP
         assert having(reasons.BEYOND_LENGTH).empty or len(top) == 3
         assert arm == "control" or not why.isin([reasons.WEIGHTS, reasons.OUTWEIGHED]).any()
-    names = "KEPT_BEST NO_LIST NOT_ALLOWED STOCK SUPPLIER_CEILING SUPPLIER_FLOOR BEYOND_LENGTH"
+    names = "KEPT_BEST NO_LIST STOCK SUPPLIER_CEILING SUPPLIER_FLOOR BEYOND_LENGTH"
     wanted = {getattr(reasons, name) for name in f"{names} WEIGHTS OUTWEIGHED".split()}
-    assert wanted | {"supplier full"} <= set(seen)
+    assert wanted | {"supplier full", NOT_ALLOWED} <= set(seen)
     served = [name for name, top in tops.items() if top]
     for at, product in list(enumerate(stored.products.product_id))[:4]:
         assert reach(stored, at)["open"] == sum(

@@ -16,6 +16,7 @@ from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.run import Run
 from fairalloc.runs.streams import merge_by_reseller, read_chunks
 from fairalloc.runs.tables import entries_of
+from fairalloc.settings.rules import Does
 from fairalloc.text import counted
 
 
@@ -150,7 +151,8 @@ def reach(run: Run, product: int) -> dict[str, int]:
     """
     rules, counts = StoredRules(run), Counter[str]()
     if not (
-        {"match", "blocked", "allowed", "max_products"} & set(rules.columns)
+        rules.closing
+        or {"match", "max_products"} & set(rules.columns)
         or run.manifest.get("rules", {}).get("idle_resellers")
         or stored_arms(run.manifest)
     ):
@@ -159,13 +161,13 @@ def reach(run: Run, product: int) -> dict[str, int]:
         read_chunks(run, "resellers", ["reseller_id", "active", "products"], None),
         read_chunks(run, "model/resellers", ["reseller_id", *rules.columns], None),
     ):
-        closed = {}
+        closed, products = {}, np.full(len(rows), product)
         for column, keys in enumerate(rules.keys(rows)):
-            offered = rules.offered(column, keys, np.full(len(rows), product))
+            offered = rules.offered(column, keys, products)
             closed[f"in another {printable(rules.match[column])}"] = ~offered
-        closed["blocked"] = _paired(rules, rows, "blocked", product)
-        allowed = _paired(rules, rows, "allowed", product)
-        closed["not allowed it"] = rules.restricted(rows) & ~allowed
+        for rule in rules.closing:
+            why = rule.reason if rule.does is Does.CLOSES else f"not {rule.name} it"
+            closed[why] = rules.closes(rule, rows, np.arange(len(rows)), products)
         closed["without a list"] = resellers["products"].to_numpy() == 0
         closed["idle"] = ~resellers["active"].to_numpy()
         left = np.ones(len(rows), bool)
@@ -173,8 +175,3 @@ def reach(run: Run, product: int) -> dict[str, int]:
             counts[why] += int((left & shut).sum())
             left &= ~shut
     return dict(counts)
-
-
-def _paired(rules: StoredRules, rows: pa.Table, name: str, product: int) -> np.ndarray:
-    owners, products = rules.pairs(rows, name)
-    return np.isin(np.arange(len(rows)), owners[products == product])

@@ -13,10 +13,12 @@ from fairalloc.analysis import totals
 from fairalloc.analysis.arms import Market
 from fairalloc.analysis.words import printable
 from fairalloc.runs.rules import ResellerRules, StoredRules
+from fairalloc.settings.rules import PAIR_RULES
+
+_RULED = {rule.name: rule.reason for rule in PAIR_RULES}
 
 # Why a product is on the list.
-PINNED = "pinned"
-KEPT_BEST = "one of its best, which are always kept"
+PINNED, KEPT_BEST = _RULED["pinned"], _RULED["kept"]
 FAVOURITE = "a favourite"
 STAND_IN = "next best, as a favourite is {}"
 WEIGHTS = "for the weights, as it has few other sales"
@@ -30,8 +32,6 @@ CHOICE = "the algorithm's choice"
 # Why it is not.
 WITHDRAWN = "no longer on offer"
 NO_LIST = "the reseller gets no list"
-BLOCKED = "blocked"
-NOT_ALLOWED = "not among its allowed products"
 NOT_SOLD = "not sold in this {}"
 CEILING = "at its ceiling"
 SUPPLIER_CEILING = "at its supplier's ceiling"
@@ -162,8 +162,7 @@ class Reasons:
         own, favourite = self._own, self.favourite
         if not own.max_products:
             return np.full(len(favourite), NO_LIST, object)
-        named = {"blocked": BLOCKED, "allowed": NOT_ALLOWED}
-        reasons = {text: own.closed[rule] for rule, text in named.items() if rule in own.closed}
+        reasons = {rule.reason: own.closed[rule] for rule in PAIR_RULES if rule in own.closed}
         for rule in self._rules.match:
             if rule in own.closed:
                 reasons[NOT_SOLD.format(printable(rule))] = own.closed[rule]

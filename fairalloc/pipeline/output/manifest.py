@@ -11,6 +11,7 @@ from fairalloc.pipeline.output.metrics import Measured, Metrics
 from fairalloc.pipeline.products import has_several_caps
 from fairalloc.pipeline.results import ArmResult, Plan
 from fairalloc.settings.load import Settings
+from fairalloc.settings.rules import pair_rules
 
 _LIBRARIES = ("fairalloc", "numba", "numpy", "pandas", "pyarrow", "scikit-learn")
 _ARM_SECTIONS = {"allocation", "objective", "stability", "rules"}
@@ -79,7 +80,7 @@ def _count_rules(result: ArmResult) -> dict[str, int]:
     plan, floors = result.plan, result.allocated.all_floors
     # Under several caps, the length that each list reached is stored as its own minimum.
     short = 0 if has_several_caps(plan.settings.rules) else plan.counts.total("short")
-    pairs = "blocked_pairs", "pinned_pairs", "allowed_pairs", "kept_pairs"
+    pairs = [f"{name}_pairs" for name in pair_rules()]
     return {
         "idle_resellers": plan.idle,
         "short_lists": short,

@@ -15,8 +15,9 @@ from fairalloc.pipeline.resellers import LENGTH_COLUMNS, Resellers, left_join
 from fairalloc.pipeline.results import ENTRY_COLUMNS, RESELLER_SCHEMA, ArmResult
 from fairalloc.runs.publish import Draft
 from fairalloc.settings.load import Settings
+from fairalloc.settings.rules import Does, pair_rules
 
-_STORED = (*MODEL_COLUMNS, "match", "blocked", "pinned", "allowed", "kept", *LENGTH_COLUMNS)
+_STORED = (*MODEL_COLUMNS, "match", *pair_rules(), *LENGTH_COLUMNS)
 _RESELLERS_PER_FILE = 140_000
 # Small row groups let a reader fetch one reseller without the rest.
 _ROW_GROUP_BYTES = 1 << 20
@@ -99,8 +100,9 @@ def _model(
     if (rest := _without_lists(resellers, settings)) is not None:
         frames.append(rest)
     model = reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), frames)
-    if "kept" in model.columns:  # not every arm may keep any
-        model = model.withColumn("kept", F.coalesce("kept", F.array().cast("array<int>")))
+    for name in set(pair_rules(Does.CLOSES, Does.PINS, Does.KEEPS)) & set(model.columns):
+        # Not every arm may have the rule.
+        model = model.withColumn(name, F.coalesce(name, F.array().cast("array<int>")))
     if has_several_caps(settings.rules):  # no reader could work out how long a list had to be
         shortest = lists.select("reseller_id", F.col("shortest").alias("min_products"))
         model = left_join(model.drop("min_products"), shortest)

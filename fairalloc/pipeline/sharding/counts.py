@@ -16,13 +16,13 @@ from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.shard import Shard
 from fairalloc.pipeline.sharding.stats import ShardStats, StatsSchema, shard_stats
+from fairalloc.settings.rules import pair_rules
 
 _PLACES = dict.fromkeys(["room", "pinned", "kept", "held"], pa.int32()) | {"spread": pa.float64()}
 _UNITS = dict.fromkeys(["pinned_units", "kept_units", "top_units"], pa.float64())
-_PAIRS = ("blocked", "pinned", "allowed", "kept")
 _SUMMARY = {
     **dict.fromkeys(["size", "short", "earners"], pa.int64()),
-    **{f"{name}_pairs": pa.int64() for name in _PAIRS},
+    **{f"{name}_pairs": pa.int64() for name in pair_rules()},
     # How many active resellers have each length as their bound.
     **dict.fromkeys(["shortest", "longest"], pa.list_(pa.int64())),
     "wrong_pins": pa.string(),  # JSON
@@ -69,14 +69,14 @@ def count_shards(job: Context, shards: Shards) -> ShardCounts:
 def count_shard(shard: Shard) -> dict[str, Any]:
     """Return one shard's counts. An idle shard takes no places, but it does take stock."""
     products, (shortest, longest), limits = len(shard.data), shard.lengths, shard.limits()
-    pairs = {name: shard.pairs(name) for name in _PAIRS}
+    pairs = {"pinned": shard.user_rules.pinned, "kept": shard.pairs("kept")}
     ids = shard.column("reseller_id"), shard.data.ids.to_numpy(zero_copy_only=False)
     found: dict[str, Any] = {
         "size": shard.size,
         "short": int((limits.min_products < shortest).sum()),
         "earners": 0,
         "wrong_pins": json.dumps(wrong_pins(shard.user_rules, longest, *ids)),
-        **{f"{name}_pairs": len(one.products) for name, one in pairs.items()},
+        **{f"{name}_pairs": len(shard.pairs(name).products) for name in pair_rules()},
     }
     if shard.has("top"):
         pairs["top"] = shard.pairs("top")

@@ -27,6 +27,7 @@ from fairalloc.expertise.scores import Utilities
 from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.sharding.strategies import Strategy
 from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.settings.rules import Does, pair_rules
 
 _HELD = [np.empty(0, np.float32)]
 
@@ -97,23 +98,34 @@ class Shard:
         texts = flatten(self.table["match"])[1] if columns else np.empty(0, object)
         by_column: Any = texts.reshape(self.size, columns).T.tolist()
         keys, offered = data.matching.eligibility(by_column, self.size)
-        restricted = np.zeros(self.size, bool)
-        if self.has("allowed"):
-            restricted[:] = self.table["allowed"].is_valid().to_numpy()
-        pairs = {name: self.pairs(name) for name in ("blocked", "pinned", "allowed")}
+        [allowed], restricted = pair_rules(Does.RESTRICTS), np.zeros(self.size, bool)
+        if self.has(allowed):
+            restricted[:] = self.table[allowed].is_valid().to_numpy()
         return RuleArrays(
-            keys, offered, **pairs, restricted=restricted, groups=data.groups, caps=data.caps
+            keys,
+            offered,
+            blocked=self._ruled(Does.CLOSES),
+            allowed=self.pairs(allowed),
+            restricted=restricted,
+            pinned=self._ruled(Does.PINS),
+            groups=data.groups,
+            caps=data.caps,
         )
+
+    def _ruled(self, *does: Does) -> PairSet:
+        """Return the pairs of all the rules that do one of these things."""
+        found = [self.pairs(name) for name in pair_rules(*does) if self.has(name)]
+        if len(found) < 2:
+            return found[0] if found else no_pairs(self.size)
+        resellers = np.concatenate([one.resellers for one in found])
+        return pairs_from(resellers, np.concatenate([one.products for one in found]), self.size)
 
     @cached_property
     def rules(self) -> RuleArrays:
         """All the rules. What ``rules.keep_best`` holds is pinned."""
         if not self.has("kept"):
             return self.user_rules
-        pinned, kept = self.user_rules.pinned, self.pairs("kept")
-        resellers = np.append(pinned.resellers, kept.resellers)
-        both = pairs_from(resellers, np.append(pinned.products, kept.products), self.size)
-        return self.user_rules._replace(pinned=both)
+        return self.user_rules._replace(pinned=self._ruled(Does.PINS, Does.KEEPS))
 
     @cached_property
     def reach(self) -> ReachCounts:

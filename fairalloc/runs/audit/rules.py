@@ -12,6 +12,7 @@ from fairalloc.runs.audit.findings import Findings, numbers
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.tables import StoredTables
+from fairalloc.settings.rules import Does, pair_rules
 
 
 class RuleChecker:
@@ -35,7 +36,11 @@ class RuleChecker:
             return
         self._counts["idle_resellers"] += int((~chunk.active & ~chunk.in_holdout).sum())
         self._check_open(chunk)
-        self._check_held(chunk, "pinned")
+        for name in pair_rules():
+            owners, _ = self._rules.pairs(chunk.model, name)
+            if len(owners) or f"{name}_pairs" in self._manifest["rules"]:
+                self._counts[f"{name}_pairs"] += int((~chunk.in_holdout[owners]).sum())
+        self._check_held(chunk, "pinned", Does.PINS)
         if "kept" in self._rules.columns:
             self._check_kept(chunk)
         self._check_caps(chunk)
@@ -92,29 +97,22 @@ class RuleChecker:
             for own, start, end in zip(rules, starts, ends, strict=True)
         ]
 
-    def _look_up(self, chunk: Chunk, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the pairs of a rule, in the form of ``chunk.pairs``, and which are listed."""
-        owner, product = self._rules.pairs(chunk.model, name)
-        self._counts[f"{name}_pairs"] += int((~chunk.in_holdout[owner]).sum())
-        pairs = owner * self._rules.products + product
-        return pairs, np.append(chunk.pairs, -1)[np.searchsorted(chunk.pairs, pairs)] == pairs
-
     def _check_open(self, chunk: Chunk) -> None:
         rules = self._rules
         for column, keys in enumerate(rules.keys(chunk.model)):
             closed = ~rules.offered(column, keys[chunk.owner], chunk.product)
             self._flag_entries(f"Entries not sold in their {rules.match[column]}", closed, chunk)
-        blocked, listed = self._look_up(chunk, "blocked")
-        self._flag_owners("Entries that are blocked", blocked[listed] // rules.products, chunk)
-        if "allowed" in rules.columns:
-            allowed, listed = self._look_up(chunk, "allowed")
-            owners = np.setdiff1d(chunk.pairs, allowed[listed]) // rules.products
-            restricted = rules.restricted(chunk.model)
-            self._flag_owners("Entries that are not allowed", owners[restricted[owners]], chunk)
+        for rule in rules.closing:
+            closed = rules.closes(rule, chunk.model, chunk.owner, chunk.product)
+            word = rule.name if rule.does is Does.CLOSES else f"not {rule.name}"
+            self._flag_entries(f"Entries that are {word}", closed, chunk)
 
-    def _check_held(self, chunk: Chunk, name: str) -> np.ndarray:
-        """Check that the ``pinned`` or ``kept`` pairs are listed and marked. Return them."""
-        count, (pairs, listed) = self._rules.products, self._look_up(chunk, name)
+    def _check_held(self, chunk: Chunk, name: str, does: Does) -> np.ndarray:
+        """Check that the pairs of such rules are listed, and marked in a column. Return them."""
+        count = self._rules.products
+        found = (self._rules.pairs(chunk.model, one) for one in pair_rules(does))
+        pairs = np.unique(np.concatenate([owner * count + product for owner, product in found]))
+        listed = np.append(chunk.pairs, -1)[np.searchsorted(chunk.pairs, pairs)] == pairs
         # A holdout's pins are stored with its rules, though it has no list to hold them.
         missing = pairs[~listed & ~chunk.in_holdout[pairs // count]] // count
         self._flag_owners(f"{name.capitalize()} products that are not listed", missing, chunk)
@@ -125,7 +123,8 @@ class RuleChecker:
 
     def _check_kept(self, chunk: Chunk) -> None:
         ids = chunk.resellers["reseller_id"]
-        kept = np.bincount(self._check_held(chunk, "kept") // self._rules.products, None, len(ids))
+        pairs = self._check_held(chunk, "kept", Does.KEEPS)
+        kept = np.bincount(pairs // self._rules.products, None, len(ids))
         for arm, most in self._rules.keep_best.items():
             over = (chunk.arms == arm) & (kept > most)
             self._findings.flag(f"Lists that keep more than keep_best = {most}", over, ids)
