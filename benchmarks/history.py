@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from fairalloc.engine.session import spark_session
-from fairalloc.inputs.origin import open_origin
 from fairalloc.inputs.parse import Parser
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Request
 from fairalloc.inputs.row_filters import PurchaseFilter
+from fairalloc.inputs.sources import open_origin
 from fairalloc.settings.inputs import InputSettings, Purchases
 
 DAYS, WINDOW, ROWS_A_DAY = 1095, 90, 5000

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.watch import ROOT
-from fairalloc.cli.marketplace import END, Marketplace, write_marketplace
 from fairalloc.engine.session import spark_session
+from fairalloc.onboarding.marketplace import END, Marketplace, write_marketplace
 from fairalloc.pipeline.job import run_job
 from fairalloc.runs.run import Run, load_run
 from fairalloc.settings.load import load_settings

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.watch import ROOT, Usage, watch
-from fairalloc.cli.marketplace import END, Marketplace, generate, write_marketplace
+from fairalloc.onboarding.marketplace import END, Marketplace, generate, write_marketplace
 from fairalloc.runs.run import load_run
 from fairalloc.settings.recommended import RECOMMENDED_OBJECTIVE
 

@@ -12,7 +12,7 @@ from fairalloc.errors import InputError
 from fairalloc.text import counted
 
 if TYPE_CHECKING:
-    from fairalloc.cli.marketplace import Marketplace
+    from fairalloc.onboarding.marketplace import Marketplace
 
 _CONFIG = "demo.toml"
 _SIZES = ("resellers", "products", "purchases", "clicks", "categories")
@@ -83,7 +83,7 @@ def register(commands: Commands) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    from fairalloc.cli.marketplace import Marketplace
+    from fairalloc.onboarding.marketplace import Marketplace
     from fairalloc.settings.load import load_settings
 
     usual = Marketplace()
@@ -110,7 +110,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 def write_demo(size: "Marketplace", folder: Path) -> Path:
     """Write a marketplace and its settings into `folder`, and return the settings' path."""
-    from fairalloc.cli.marketplace import write_marketplace
+    from fairalloc.onboarding.marketplace import write_marketplace
     from fairalloc.settings.recommended import RECOMMENDED_OBJECTIVE
 
     config = folder / _CONFIG

@@ -13,7 +13,7 @@ from fairalloc.cli.format_flags import add_format_arguments, source_from
 from fairalloc.errors import InputError
 
 if TYPE_CHECKING:
-    from fairalloc.inputs.guess.settings import Guess
+    from fairalloc.onboarding.guess import Guess
 
 _LIST_LENGTH = 15
 _COLUMNS_SHOWN = 10
@@ -109,7 +109,7 @@ def register(commands: Commands) -> None:
 
 def handler(arguments: argparse.Namespace) -> None:
     """Write the config, and say what was guessed and what is left to do."""
-    from fairalloc.inputs.guess.settings import guess_settings
+    from fairalloc.onboarding.guess import guess_settings
 
     target = arguments.config
     if os.path.lexists(target) and not arguments.force:
@@ -176,8 +176,8 @@ def _few_valued(guess: "Guess") -> list[str]:
 
 
 def _config(guess: "Guess") -> str:
-    from fairalloc.inputs.guess.settings import SOLD_WITHIN_DAYS
     from fairalloc.inputs.roles import EVENT_ROLES
+    from fairalloc.onboarding.guess import SOLD_WITHIN_DAYS
     from fairalloc.settings.recommended import RECOMMENDED_OBJECTIVE
 
     sections = dict(guess.sections)

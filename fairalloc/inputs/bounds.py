@@ -5,8 +5,8 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.batch import Batch
 from fairalloc.inputs.roles import shorten
+from fairalloc.inputs.row_batch import Batch
 from fairalloc.inputs.row_filters import TableFilter
 from fairalloc.inputs.stats import ReadStats
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import Openers, openers
 from fairalloc.inputs.formats.detect import read_cells
-from fairalloc.inputs.formats.reading import Cells, Reading, Sampling
+from fairalloc.inputs.formats.headers import Cells, Reading, Sampling
 from fairalloc.inputs.parse import Parser, errors_in_file
 from fairalloc.inputs.partitions import folder_values
 from fairalloc.inputs.roles import Kind, Request, Role

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import openers
-from fairalloc.inputs.formats.reading import TOTAL, Reading, typed_cells
+from fairalloc.inputs.formats.headers import TOTAL, Reading, typed_cells
 from fairalloc.inputs.limits import MAX_MATRIX_CELLS
 from fairalloc.inputs.local import file_cells
 from fairalloc.inputs.parse import errors_in_file

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.batch import Batch
-from fairalloc.inputs.formats.reading import Cells, Reading
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.partitions import day_in_path, folder_values
 from fairalloc.inputs.profile import count_values
 from fairalloc.inputs.roles import Request, display_path
+from fairalloc.inputs.row_batch import Batch
 from fairalloc.inputs.row_filters import RowFilter, choose_rows, drop_headers_and_totals
 from fairalloc.inputs.stats import UNDATED, ReadStats
 from fairalloc.inputs.values.conventions import resolve_conventions

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
 from fairalloc.inputs import statuses
-from fairalloc.inputs.batch import Batch
 from fairalloc.inputs.roles import Request, Role, plain_name
+from fairalloc.inputs.row_batch import Batch
 from fairalloc.inputs.values.cells import BLANK, as_mask, as_text
 from fairalloc.inputs.values.labels import A_NUMBER, NUMBER
 

@@ -17,11 +17,11 @@ from fairalloc.engine.threads import SparkThreads
 from fairalloc.inputs.bounds import supplier_bounds
 from fairalloc.inputs.catalog import delisted, sold_products, still_sold
 from fairalloc.inputs.erasure import Redactor
-from fairalloc.inputs.questions import column_values, new_values
-from fairalloc.inputs.reader import PAIR_TABLES, Reader
 from fairalloc.inputs.roles import Request, Role, shorten
+from fairalloc.inputs.sections import PAIR_TABLES, Reader
 from fairalloc.inputs.stats import ReadStats
 from fairalloc.inputs.values.times import DAY, date_of
+from fairalloc.inputs.warnings import column_values, new_values
 from fairalloc.settings.inputs import InputSettings, Source
 from fairalloc.settings.rules import RuleSettings
 from fairalloc.text import counted

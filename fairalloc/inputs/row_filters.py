@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.batch import TYPES, Batch
-from fairalloc.inputs.formats.reading import TOTAL
+from fairalloc.inputs.formats.headers import TOTAL
 from fairalloc.inputs.partitions import day_in_path
 from fairalloc.inputs.roles import EVENT_ROLES, Role
+from fairalloc.inputs.row_batch import TYPES, Batch
 from fairalloc.inputs.values.cells import BLANK, as_mask, as_text
 from fairalloc.inputs.values.labels import compared, parse_ids, parse_texts, pattern_of
 from fairalloc.inputs.values.times import DAY, count_days

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame, SparkSession
 
 from fairalloc.inputs.files import openers
+from fairalloc.inputs.fill_and_join import read_rows
 from fairalloc.inputs.local import column_kinds
-from fairalloc.inputs.origin import open_origin
 from fairalloc.inputs.roles import Kind, Request, Role
 from fairalloc.inputs.row_filters import StrictFilter
+from fairalloc.inputs.sources import open_origin
 from fairalloc.inputs.stats import total
-from fairalloc.inputs.steps import read_rows
 from fairalloc.settings.inputs import Source
 
 

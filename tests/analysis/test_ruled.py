@@ -11,7 +11,7 @@ from fairalloc import load_run
 from fairalloc.analysis.explain import reasons
 from fairalloc.analysis.explain.product import reach
 from fairalloc.analysis.explain.reseller import explain_list, gone_since
-from fairalloc.cli.marketplace import Marketplace, generate
+from fairalloc.onboarding.marketplace import Marketplace, generate
 from fairalloc.runs.earlier import open_base
 from tests.analysis.pages import shown
 from tests.pipeline.published import folder_of, table

@@ -12,7 +12,7 @@ from fairalloc.analysis.explain import reasons
 from fairalloc.analysis.explain.product import reach
 from fairalloc.analysis.explain.reseller import explain_list
 from fairalloc.analysis.summary import run_summary
-from fairalloc.cli.marketplace import Marketplace, generate
+from fairalloc.onboarding.marketplace import Marketplace, generate
 from tests.analysis.pages import open_page, shown
 from tests.pipeline.published import folder_of
 from tests.pipeline.shop import cli, run

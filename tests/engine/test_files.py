@@ -11,7 +11,7 @@ import pytest
 from fairalloc import load_run
 from fairalloc.engine.storage import open_storage
 from fairalloc.errors import InputError
-from fairalloc.inputs import scan
+from fairalloc.inputs import executors
 from fairalloc.inputs.files import list_files, openers, passing_over
 from fairalloc.inputs.roles import Request, Role
 from fairalloc.inputs.tables import read_table
@@ -117,7 +117,7 @@ def test_a_night_follows_a_run_inside_its_input(spark, tmp_path):
 
 @pytest.mark.parametrize("whole_bytes", [0, 1000_000], ids=["large", "small"])
 def test_a_name_may_hold_a_colon(spark, tmp_path, monkeypatch, whole_bytes):
-    monkeypatch.setattr(scan, "_WHOLE_BYTES", whole_bytes)
+    monkeypatch.setattr(executors, "_WHOLE_BYTES", whole_bytes)
     (folder := tmp_path / "at 10:30 [a]").mkdir()
     (folder / "orders:1 {x}.csv").write_text("product,n\na,1\n")
     pd.DataFrame({"product": ["b"]}).to_parquet(folder / "2024-03-04T10:30.parquet")

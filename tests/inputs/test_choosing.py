@@ -11,8 +11,8 @@ from fairalloc.errors import InputError
 from fairalloc.inputs.files import openers
 from fairalloc.inputs.local import first_rows, parse_files
 from fairalloc.inputs.profile import with_choices
-from fairalloc.inputs.questions import warnings_of
 from fairalloc.inputs.row_filters import PurchaseFilter
+from fairalloc.inputs.warnings import warnings_of
 from tests.inputs.logs import (
     EXPECTED,
     HEADER,

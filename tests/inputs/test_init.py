@@ -6,7 +6,7 @@ import pytest
 
 from fairalloc.cli.init import register
 from fairalloc.errors import InputError
-from fairalloc.inputs.guess.fees import suspect_codes
+from fairalloc.onboarding.fees import suspect_codes
 from fairalloc.settings.inputs import Purchases
 from fairalloc.settings.load import load_settings
 from fairalloc.settings.recommended import RECOMMENDED_OBJECTIVE

@@ -10,9 +10,9 @@ from fairalloc.engine.arrow import to_arrow
 from fairalloc.inputs.files import openers
 from fairalloc.inputs.local import first_rows, parse_files
 from fairalloc.inputs.profile import with_choices
-from fairalloc.inputs.questions import column_values, new_values, warnings_of
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.row_filters import PurchaseFilter
+from fairalloc.inputs.warnings import column_values, new_values, warnings_of
 from fairalloc.settings.load import load_settings
 from tests.inputs.logs import as_csv, purchase_request, write
 from tests.inputs.test_exports import tasks

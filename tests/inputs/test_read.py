@@ -11,11 +11,11 @@ import pytest
 
 from fairalloc.engine.arrow import to_arrow
 from fairalloc.errors import InputError
-from fairalloc.inputs.origin import open_origin
+from fairalloc.inputs.fill_and_join import read_rows
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Role
 from fairalloc.inputs.row_filters import PurchaseFilter
-from fairalloc.inputs.steps import read_rows
+from fairalloc.inputs.sources import open_origin
 from fairalloc.inputs.tables import read_table, table_columns
 from fairalloc.settings.inputs import Catalog, Clicks, InputSettings, Purchases, Resellers, Source
 from tests.inputs.logs import (
@@ -193,8 +193,8 @@ def test_what_the_rules_need(spark, tmp_path):
 
 @pytest.fixture
 def all_files_are_large(spark, monkeypatch):
-    monkeypatch.setattr("fairalloc.inputs.scan._WHOLE_BYTES", 50)
-    monkeypatch.setattr("fairalloc.inputs.scan.MAX_HELD_BYTES", 50)
+    monkeypatch.setattr("fairalloc.inputs.executors._WHOLE_BYTES", 50)
+    monkeypatch.setattr("fairalloc.inputs.executors.MAX_HELD_BYTES", 50)
     spark.conf.set("spark.sql.files.maxPartitionBytes", "400")
     yield
     spark.conf.unset("spark.sql.files.maxPartitionBytes")

@@ -10,10 +10,10 @@ from fairalloc.inputs.bounds import BoundsFilter
 from fairalloc.inputs.erasure import Redactor
 from fairalloc.inputs.files import openers
 from fairalloc.inputs.local import parse_files
-from fairalloc.inputs.questions import warnings_of
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Request
 from fairalloc.inputs.row_filters import StrictFilter
+from fairalloc.inputs.warnings import warnings_of
 from fairalloc.settings.inputs import Erased, InputSettings, Pairs, Suppliers
 from tests.inputs.logs import write
 

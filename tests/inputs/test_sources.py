@@ -10,8 +10,8 @@ import pytest
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.files import list_files
-from fairalloc.inputs.origin import open_origin
 from fairalloc.inputs.read import read_inputs
+from fairalloc.inputs.sources import open_origin
 from fairalloc.settings.inputs import FRAME, InputSettings
 from tests.inputs.logs import as_csv, as_parquet, purchase_request, write
 from tests.inputs.test_choosing import nested_parquet
@@ -47,7 +47,7 @@ def test_filling_and_joining_match_a_replay_in_every_source(spark, tmp_path, mon
     steps |= {"skip": {"status": ["void"]}, "only": {"orders.status": ["x"]}}
     held = set(spark.sparkContext._jsc.getPersistentRDDs())
     results = [outcome(spark, steps | {"path": str(tmp_path / "lines")})]
-    monkeypatch.setattr("fairalloc.inputs.scan._WHOLE_BYTES", 50)
+    monkeypatch.setattr("fairalloc.inputs.executors._WHOLE_BYTES", 50)
     results.append(outcome(spark, steps | {"path": str(tmp_path / "lines")}))
     frame = spark.createDataFrame(pd.DataFrame(lines, columns=header))
     results.append(outcome(spark, steps | {"table": FRAME}, frame=frame))

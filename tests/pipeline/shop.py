@@ -3,7 +3,7 @@
 import pandas as pd
 
 from fairalloc.cli import main
-from fairalloc.cli.marketplace import Marketplace, generate
+from fairalloc.onboarding.marketplace import Marketplace, generate
 
 SIZE = Marketplace(400, 60, purchases=6000, clicks=4000, categories=6, newcomers=10)
 RESELLERS = {"R0000000": "007", "R0000001": "=1+1", "R0000002": "Zoë <i>"}

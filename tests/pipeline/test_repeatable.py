@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 
-from fairalloc.cli.marketplace import Marketplace, write_marketplace
+from fairalloc.onboarding.marketplace import Marketplace, write_marketplace
 from tests.pipeline.published import check_full_share, manifest_of, table
 from tests.pipeline.shop import run
 

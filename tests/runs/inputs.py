@@ -1,6 +1,6 @@
 """A tiny generated marketplace and its settings, for tests of the real job."""
 
-from fairalloc.cli.marketplace import Marketplace, write_marketplace
+from fairalloc.onboarding.marketplace import Marketplace, write_marketplace
 
 # A job this small ends before the optimising compiler has paid for itself.
 SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=200m -Xss8m"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fairalloc.cli.demo import write_demo
-from fairalloc.cli.marketplace import Marketplace
+from fairalloc.onboarding.marketplace import Marketplace
 from tests.pipeline.shop import cli
 
 FIRST, SECOND = "2025-05-25", "2025-07-01"

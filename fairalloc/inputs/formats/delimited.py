@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.reading import HEADER_ROWS, NUMERIC, Cells, Reading
+from fairalloc.inputs.formats.headers import HEADER_ROWS, NUMERIC, Cells, Reading
 from fairalloc.inputs.limits import MAX_COLUMNS, MAX_ROW_CHARACTERS
 
 _DELIMITERS = ",;\t|"

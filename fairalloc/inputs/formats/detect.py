@@ -10,9 +10,9 @@ from typing import Any, Literal
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.formats.delimited import read_delimited
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.formats.json_records import is_document, read_json_document, read_json_lines
 from fairalloc.inputs.formats.parquet import read_parquet
-from fairalloc.inputs.formats.reading import Cells, Reading
 from fairalloc.inputs.formats.spreadsheet import read_spreadsheet
 from fairalloc.inputs.formats.text import read_chunks, rough_text
 from fairalloc.inputs.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from fairalloc.errors import InputError
+from fairalloc.inputs.formats.headers import Cells, Reading, typed_cells
 from fairalloc.inputs.formats.nested import Flattener, holds_objects
-from fairalloc.inputs.formats.reading import Cells, Reading, typed_cells
 from fairalloc.inputs.limits import MAX_COLUMNS
 from fairalloc.inputs.roles import parents, plain_name
 

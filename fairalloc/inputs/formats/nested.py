@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.reading import Cells, Reading
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.roles import parents, plain_name, shorten
 
 _DEEPEST = 20

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fairalloc.errors import InputError
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.formats.nested import Columns
-from fairalloc.inputs.formats.reading import Cells, Reading
 
 _BATCH_ROWS = 131_072
 _SAMPLE_ROWS = 10_000

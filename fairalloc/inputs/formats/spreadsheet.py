@@ -11,7 +11,7 @@ from typing import IO, Any
 import python_calamine as calamine
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.reading import HEADER_ROWS, Cells, Reading, row_too_long, typed_cells
+from fairalloc.inputs.formats.headers import HEADER_ROWS, Cells, Reading, row_too_long, typed_cells
 from fairalloc.inputs.limits import MAX_ROW_CHARACTERS, MAX_SHEET_CELLS, MAX_SHEET_ROWS, MB
 from fairalloc.inputs.roles import display_path, shorten
 from fairalloc.inputs.values.labels import EXACT_FLOATS

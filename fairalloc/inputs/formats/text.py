@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.reading import Reading, row_too_long
+from fairalloc.inputs.formats.headers import Reading, row_too_long
 
 # Below the limit on a row, so that only a chunk's last line can exceed that.
 CHUNK_CHARACTERS = 1_500_000

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from fairalloc.cli.marketplace import Marketplace, generate
+from fairalloc.onboarding.marketplace import Marketplace, generate
 
 SIZE = Marketplace(500, 200, 8000, 3000, categories=10, newcomers=20)
 

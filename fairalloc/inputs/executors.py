@@ -24,16 +24,16 @@ from fairalloc.engine.arrow import map_in_arrow
 from fairalloc.engine.session import SPARK_ERRORS, load_files
 from fairalloc.engine.threads import SparkThreads
 from fairalloc.errors import InputError
+from fairalloc.inputs.dataframes import select_roles
 from fairalloc.inputs.files import File
 from fairalloc.inputs.formats import detect
+from fairalloc.inputs.formats.headers import Cells, Reading, row_too_long
 from fairalloc.inputs.formats.parquet import open_parquet
-from fairalloc.inputs.formats.reading import Cells, Reading, row_too_long
 from fairalloc.inputs.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
 from fairalloc.inputs.parse import Parser, Parts, errors_in_file
 from fairalloc.inputs.roles import Request
 from fairalloc.inputs.row_filters import role_of
 from fairalloc.inputs.stats import ReadStats, by_file
-from fairalloc.inputs.typed import select_roles
 from fairalloc.settings.secrets import redact
 
 _WHOLE_BYTES = 32 * MB

@@ -16,15 +16,15 @@ import pyarrow.parquet as pq
 from fairalloc.errors import InputError
 from fairalloc.inputs import statuses
 from fairalloc.inputs.files import Openers, escape_glob, openers
-from fairalloc.inputs.formats.reading import Cells, Reading
-from fairalloc.inputs.guess import names
-from fairalloc.inputs.guess.values import holds_times
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.local import file_cells, holds_numbers, read_head
 from fairalloc.inputs.parse import Parser
 from fairalloc.inputs.roles import Kind, Request, Role, parents, plain_name, roles_of
 from fairalloc.inputs.row_filters import TextFilter, drop_headers_and_totals
 from fairalloc.inputs.stats import ReadStats
 from fairalloc.inputs.values.cells import as_text
+from fairalloc.onboarding import names
+from fairalloc.onboarding.values import holds_times
 from fairalloc.settings.inputs import PurchaseColumns, Source
 
 _SAMPLE_FILES = 1000
@@ -202,8 +202,8 @@ def _from_spark_table(source: Source) -> Table:
     """Sample a table of Spark's, and present the rows as a Parquet file in memory."""
     from fairalloc.engine.arrow import to_arrow
     from fairalloc.engine.session import spark_session
-    from fairalloc.inputs.origin import open_frame
-    from fairalloc.inputs.typed import arrow_schema
+    from fairalloc.inputs.dataframes import arrow_schema
+    from fairalloc.inputs.sources import open_frame
 
     source = Source(table=source.table or source.path)
     with spark_session() as spark:

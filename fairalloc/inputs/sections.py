@@ -14,8 +14,15 @@ from fairalloc.engine.arrow import from_arrow, to_arrow
 from fairalloc.errors import InputError
 from fairalloc.inputs.bounds import BoundsFilter, conflicting_rows
 from fairalloc.inputs.catalog import catalog_products, check_product_count
+from fairalloc.inputs.executors import Scan
+from fairalloc.inputs.fill_and_join import read_recent, read_rows
 from fairalloc.inputs.limits import MAX_CATALOG_ROWS, MAX_ERASED, MAX_PRODUCTS
-from fairalloc.inputs.origin import open_origin
+from fairalloc.inputs.netting import (
+    drop_repeated_lines,
+    mark_repeated_lines,
+    net_purchases,
+    product_sales,
+)
 from fairalloc.inputs.roles import Request, display_path, shorten
 from fairalloc.inputs.row_filters import (
     PARTS_OF_A_UNIT,
@@ -26,15 +33,8 @@ from fairalloc.inputs.row_filters import (
     StrictFilter,
     TableFilter,
 )
-from fairalloc.inputs.sales import (
-    drop_repeated_lines,
-    mark_repeated_lines,
-    net_purchases,
-    product_sales,
-)
-from fairalloc.inputs.scan import Scan
+from fairalloc.inputs.sources import open_origin
 from fairalloc.inputs.stats import ReadStats, total
-from fairalloc.inputs.steps import read_recent, read_rows
 from fairalloc.inputs.values.times import DAY, date_of
 from fairalloc.inputs.window import TimeWindow
 

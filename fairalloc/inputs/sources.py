@@ -12,17 +12,17 @@ from pyspark.sql import functions as F
 from fairalloc.engine.arrow import to_arrow
 from fairalloc.engine.session import SPARK_ERRORS
 from fairalloc.errors import FairallocError, InputError
+from fairalloc.inputs.dataframes import arrow_schema, ready_to_join, select_roles
+from fairalloc.inputs.executors import Scan, plan_cells, plan_files, scan
 from fairalloc.inputs.files import File, list_files, opened
+from fairalloc.inputs.formats.headers import Cells, Sampling
 from fairalloc.inputs.formats.nested import Columns
-from fairalloc.inputs.formats.reading import Cells, Sampling
 from fairalloc.inputs.local import SAMPLE_ROWS, first_rows
 from fairalloc.inputs.parse import Parser, errors_in_file
 from fairalloc.inputs.partitions import day_in_path, last_days
 from fairalloc.inputs.roles import Request
 from fairalloc.inputs.row_filters import TextFilter, drop_headers_and_totals
-from fairalloc.inputs.scan import Scan, plan_cells, plan_files, scan
 from fairalloc.inputs.stats import ReadStats
-from fairalloc.inputs.typed import arrow_schema, ready_to_join, select_roles
 from fairalloc.inputs.values.times import date_of, day_number
 from fairalloc.inputs.window import today
 from fairalloc.settings.secrets import redact

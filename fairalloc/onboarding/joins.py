@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from fairalloc.inputs.guess import names
-from fairalloc.inputs.guess.tables import Table
-from fairalloc.inputs.guess.values import cells_of
 from fairalloc.inputs.roles import plain_name
 from fairalloc.inputs.values.labels import parse_ids
+from fairalloc.onboarding import names
+from fairalloc.onboarding.tables import Table
+from fairalloc.onboarding.values import cells_of
 
 _KEY = re.compile(r"(.+?)(?:id|no|nr|number|code|key|ref)|id(.+)|sku")
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from fairalloc.inputs.formats.reading import Cells, Reading
-from fairalloc.inputs.guess.tables import Sample
-from fairalloc.inputs.guess.values import cells_of
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.parse import Parser
 from fairalloc.inputs.profile import with_choices
 from fairalloc.inputs.roles import Request, shorten
 from fairalloc.inputs.row_filters import PARTS_OF_A_UNIT, RowFilter
 from fairalloc.inputs.stats import ReadStats, by_file, total
 from fairalloc.inputs.values.times import DAY, date_of
+from fairalloc.onboarding.tables import Sample
+from fairalloc.onboarding.values import cells_of
 from fairalloc.text import counted
 
 _ROWS_SHOWN, _PRODUCTS_SHOWN = 3, 5
@@ -45,7 +45,7 @@ def read_sample(sample: Sample, request: Request, kept: RowFilter) -> tuple[pa.T
 
 
 def net_sales(rows: pa.Table, stats: ReadStats) -> pd.DataFrame:
-    """Do to parsed rows what `fairalloc.inputs.sales` does on Spark, and add their ``money``."""
+    """Do to parsed rows what `fairalloc.inputs.netting` does on Spark, and add their ``money``."""
     table = rows.to_pandas()
     if "line" in table:
         keys = table.assign(sign=table["units"] < 0).sort_values("file", kind="stable")

@@ -1,15 +1,11 @@
 """Select the requested columns of a typed frame. Spark explodes its arrays and keeps its types."""
 
-import inspect
-from typing import Any
-
 import pandas as pd
 import pyarrow as pa
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_type
 
+from fairalloc.engine.arrow import arrow_type
 from fairalloc.inputs.formats.nested import Columns
 from fairalloc.inputs.parse import start_reading
 from fairalloc.inputs.roles import Request
@@ -21,16 +17,7 @@ from fairalloc.inputs.values.labels import parse_ids
 
 def arrow_schema(frame: DataFrame) -> pa.Schema:
     """Return a frame's columns, with the null type for any that Arrow can't hold."""
-    # Later releases of Spark need the zone that earlier ones assume.
-    zoned = "timezone" in inspect.signature(to_arrow_type).parameters
-    zone: dict[str, Any] = {"timezone": "UTC"} if zoned else {}
-    fields = []
-    for column in frame.schema:
-        try:
-            fields.append((column.name, to_arrow_type(column.dataType, **zone)))
-        except PySparkException:
-            fields.append((column.name, pa.null()))
-    return pa.schema(fields)
+    return pa.schema((column.name, arrow_type(column.dataType)) for column in frame.schema)
 
 
 def select_roles(

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from fairalloc.inputs import statuses
-from fairalloc.inputs.guess.columns import Choice
-from fairalloc.inputs.guess.values import numbers
-from fairalloc.inputs.questions import listed
 from fairalloc.inputs.roles import plain_name, shorten
 from fairalloc.inputs.values.labels import folded
+from fairalloc.inputs.warnings import listed
+from fairalloc.onboarding.columns import Choice
+from fairalloc.onboarding.values import numbers
 
 _MOST_VALUES = 60
 _ORDER_STATUS = re.compile("(?:order|payment|financial|line|item|current)?(?:status|state)")

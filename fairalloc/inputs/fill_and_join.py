@@ -15,18 +15,18 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.batch import Batch
-from fairalloc.inputs.origin import Origin, open_origin
+from fairalloc.inputs.executors import Scan, plan_cells, scan
 from fairalloc.inputs.parse import Parser, errors_in_file
 from fairalloc.inputs.profile import with_choices
-from fairalloc.inputs.questions import warnings_of
 from fairalloc.inputs.roles import Request, Role, plain_name
+from fairalloc.inputs.row_batch import Batch
 from fairalloc.inputs.row_filters import RowFilter, choose_rows, label_of, role_of
-from fairalloc.inputs.scan import Scan, plan_cells, scan
+from fairalloc.inputs.sources import Origin, open_origin
 from fairalloc.inputs.stats import ReadStats, by_file, total
 from fairalloc.inputs.values.cells import as_mask
 from fairalloc.inputs.values.conventions import AmbiguousError
 from fairalloc.inputs.values.times import day_number
+from fairalloc.inputs.warnings import warnings_of
 from fairalloc.inputs.window import TimeWindow
 
 _GROUP = "key:group"

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import pandas as pd
 from babel import Locale
 
-from fairalloc.inputs.guess import names
-from fairalloc.inputs.guess.values import Relations, cells_of, holds_times, month_settings, numbers
 from fairalloc.inputs.languages import english_names
 from fairalloc.inputs.local import holds_numbers
 from fairalloc.inputs.roles import parents, plain_name, shorten
 from fairalloc.inputs.values.labels import flag_of
+from fairalloc.onboarding import names
+from fairalloc.onboarding.values import Relations, cells_of, holds_times, month_settings, numbers
 
 # Choices rest on the first rows of a sample.
 _ROWS = 100_000

@@ -7,20 +7,20 @@ import pandas as pd
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.catalog import catalog_products, sold_products
-from fairalloc.inputs.guess import names
-from fairalloc.inputs.guess.columns import Choice, choose_for_catalog, choose_for_log
-from fairalloc.inputs.guess.fees import fee_question, suspect_codes
-from fairalloc.inputs.guess.filters import choose_filters
-from fairalloc.inputs.guess.joins import Link, Lookups, links_from, log_among
-from fairalloc.inputs.guess.tables import Sample, Table, find_tables, with_header
-from fairalloc.inputs.guess.trial import describe, net_sales, read_sample
-from fairalloc.inputs.guess.values import cells_of, holds_times
-from fairalloc.inputs.questions import POSSIBLE, candidates, warnings_of
 from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of, shorten
 from fairalloc.inputs.row_filters import CatalogFilter, LineFilter, PurchaseFilter
 from fairalloc.inputs.stats import ReadStats
 from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.inputs.values.times import DAY
+from fairalloc.inputs.warnings import POSSIBLE, candidates, warnings_of
+from fairalloc.onboarding import names
+from fairalloc.onboarding.columns import Choice, choose_for_catalog, choose_for_log
+from fairalloc.onboarding.fees import fee_question, suspect_codes
+from fairalloc.onboarding.filters import choose_filters
+from fairalloc.onboarding.joins import Link, Lookups, links_from, log_among
+from fairalloc.onboarding.tables import Sample, Table, find_tables, with_header
+from fairalloc.onboarding.trial import describe, net_sales, read_sample
+from fairalloc.onboarding.values import cells_of, holds_times
 from fairalloc.settings.inputs import Catalog, PurchaseColumns, Purchases, Source
 from fairalloc.settings.output import Guards
 

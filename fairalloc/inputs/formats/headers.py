@@ -1,4 +1,4 @@
-"""What the readers of all formats share."""
+"""Find a file's header and its columns, whatever its format."""
 
 import datetime
 import re

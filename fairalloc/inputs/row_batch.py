@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.formats.reading import Cells, Reading
+from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.roles import Role, shorten
 from fairalloc.inputs.stats import UNREADABLE
 from fairalloc.inputs.values.cells import Parsed, as_mask

@@ -1,1 +1,0 @@
-"""Guess the settings for an export from samples of it, for ``fairalloc init``."""
