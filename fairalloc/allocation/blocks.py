@@ -1,4 +1,4 @@
-"""Walk through the utilities a block of rows at a time, so that no matrix need be held."""
+"""Read the utilities as the kernels take them: in float32, and a block of rows at a time."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +9,8 @@ from fairalloc.allocation.constraints.rules import RuleArrays, close
 
 # Few enough cells to stay in the processor's cache, and enough rows for BLAS to be quick.
 _CELLS, _FEWEST_ROWS = 1_500_000, 48
+_SMALLEST = 1e-30
+_BLOCK_CELLS = 2**22
 
 
 def blocks(
@@ -26,3 +28,23 @@ def blocks(
     for some, rows in zip(parts, scored, strict=True):
         close(rules, some, rows)
         yield some, rows
+
+
+def as_float32(utility: Any) -> tuple[Any, np.ndarray]:
+    """Return a float32 matrix and the unit of each of its rows, which Nash welfare ignores.
+
+    A float32 matrix or a stream is returned as it is. In any other, no positive entry becomes 0,
+    and none falls by more than float32's rounding.
+    """
+    if not isinstance(utility, np.ndarray) or utility.dtype == np.float32:
+        return utility, np.ones(utility.shape[0])
+    units = utility.max(axis=1)
+    units[units == 0] = 1
+    scaled = np.empty(utility.shape, np.float32)
+    step = max(1, _BLOCK_CELLS // utility.shape[1])
+    for start in range(0, len(utility), step):
+        rows = slice(start, start + step)
+        scaled[rows] = np.maximum(utility[rows] / units[rows, None], _SMALLEST) * (
+            utility[rows] > 0
+        )
+    return scaled, units

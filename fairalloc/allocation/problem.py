@@ -11,6 +11,8 @@ from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits
 from fairalloc.allocation.objective import ScoreTerms
 
 if TYPE_CHECKING:  # every command imports this module, and most need no Numba
+    from scipy.sparse import csr_array
+
     from fairalloc.allocation.constraints.rules import PairSet, RuleArrays
 
 DEFAULT_EFFORT = 24
@@ -54,6 +56,9 @@ class Problem:
         revenue, or infinity.
     score
         What is maximised beside Nash welfare.
+    lift
+        Resellers × products: the factor that a pair's utility includes, where that is not 1. The
+        score counts the utility as it is given, and stock counts it without that factor.
     """
 
     utility: Any
@@ -67,11 +72,19 @@ class Problem:
     suppliers: SupplierLimits | None = None
     max_utility: np.ndarray | None = None
     score: ScoreTerms | None = None
+    lift: "csr_array | None" = None
 
     @property
     def prices_only_places(self) -> bool:
         """Whether the products' floors and ceilings are all that needs a price."""
         return self.suppliers is None and self.max_utility is None and self.score is None
+
+    def lift_of(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray | float:
+        """Return what to divide these pairs' utilities by, to count them against `max_utility`."""
+        if self.lift is None or self.max_utility is None or not len(resellers):
+            return 1.0
+        factors = np.ravel(self.lift[resellers, products]).astype(np.float64)
+        return np.where(factors > 0, factors, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

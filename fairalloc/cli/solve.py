@@ -106,17 +106,16 @@ def _summary(matrix: "pd.DataFrame", bounds: "Bounds", allocation: "Allocation",
     from fairalloc.allocation.constraints.bounds import expand
     from fairalloc.allocation.metrics import measure, pair_failures, reseller_utilities
     from fairalloc.allocation.solve import upper_bound
-    from fairalloc.analysis.totals import geometric_mean
 
     utility = matrix.to_numpy()
     figures = measure(utility, allocation, expand(bounds, *matrix.shape))
     incomes, failures = reseller_utilities(utility, allocation), pair_failures(utility, allocation)
     # The bound must be of the same resellers as the welfare: those who earn.
     earning = utility if incomes.all() else utility * (incomes > 0)[:, None]
-    welfare, bound = geometric_mean(incomes), upper_bound(earning, bounds)
+    welfare, bound = figures["nash_welfare"], upper_bound(earning, bounds)
     if allocation.gap is not None and incomes.all():
         bound = min(bound, welfare * (1 + allocation.gap))
-    figures |= {"nash_welfare": welfare, "score": welfare, "score_bound": bound}
+    figures |= {"score": welfare, "score_bound": bound}
     lines = [
         f"{counted(len(matrix), 'reseller')}, {counted(matrix.shape[1], 'product')}: "
         f"{describe_bounds(vars(bounds))}.",

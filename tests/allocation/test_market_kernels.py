@@ -117,7 +117,7 @@ def test_a_payment_is_the_integral_of_the_marginal_price():
     payment, marginal, book = map(compiled, (money.payment, money.marginal_price, money.book))
     one, first = np.ones(1), np.zeros(1, np.int64)
     for amount in 0.05, 1.0, 6.0:
-        lists = np.zeros((1, 1)), 2 * one, 5 * one, first, one
+        lists = np.zeros((1, 1)), 2 * one, 5 * one, 2.5 * one, 1.5 * one, first, one
         weights = 0.3, (0.7, 0.4), 0.1 * one, 0.2 * one, (0.1, 0.2)
         revenue = money.Revenue(*lists, *weights, 0.1 * one, 0.2 * one, 3 * one)
         paid, integral, step = payment(revenue, 0, amount), 0.0, amount / 1000

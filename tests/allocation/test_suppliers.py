@@ -74,8 +74,9 @@ def test_with_stock_and_two_caps_no_rule_is_broken_and_no_bound_is_false():
         every = every[((every * utility).sum(axis=1) <= stock).all(axis=1)]
         given = second.categories, second.max_per_category, stock
         problem = with_stock_and_caps(utility, bounds, rules, *given)
-        if not len(every) or (reach_counts(problem.rules, 0).longest < bounds.min_products).any():
+        if not len(every):
             continue
+        assert (reach_counts(problem.rules, 0).found >= bounds.min_products).all(), seed
         result, prices = refine_with_prices(problem)
         chosen = oracles.as_matrix(result, utility.shape)
         assert oracles.keeps_rules(chosen, rules), seed

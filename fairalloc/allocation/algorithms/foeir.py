@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fairalloc.allocation.algorithms.flow import best_revenue
+from fairalloc.allocation.algorithms.rev_max import rev_max
 from fairalloc.allocation.problem import Allocation, Problem
 
 
@@ -14,14 +14,14 @@ def foeir(problem: Problem) -> Allocation:
     """
     limits, products = problem.limits, problem.utility.shape[1]
     if products == 1:
-        return best_revenue(problem)
+        return rev_max(problem)
     groups = split_products(products, problem.seed)
     sizes = np.bincount(groups)
     reachable = (np.bincount(groups, limits.max_resellers) / sizes).min() * products
     slots = min(limits.max_products.sum(), round(reachable))
     slots = max(slots, limits.min_products.sum(), limits.min_resellers.sum())
     first = round(slots * sizes[0] / products)
-    return best_revenue(problem, groups, np.array([first, slots - first]))
+    return rev_max(problem, groups, np.array([first, slots - first]))
 
 
 def split_products(products: int, seed: int) -> np.ndarray:

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fairalloc.allocation.algorithms.seal import seal_lists
-from fairalloc.allocation.blocks import blocks
+from fairalloc.allocation.blocks import as_float32, blocks
 from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits
 from fairalloc.allocation.market.params import PARAMS, Schedule, schedule
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
 from fairalloc.allocation.market.reassign import reassign
-from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.market.solver import Market
 from fairalloc.allocation.metrics import nash_rank
 from fairalloc.allocation.problem import Allocation, Problem
@@ -109,7 +108,8 @@ def _rank(problem: Problem, lists: Lists) -> _Rank:
         logs += terms.log_bonus(terms.platform_utility(utility)) * terms.earners / terms.scale
     if problem.previous is not None:
         logs += problem.previous.holds(resellers, products).sum() * np.log1p(problem.min_gain)
-    return _Rank(not violations(problem, lists.exposure, utility), earners, logs)
+    used = np.bincount(products, values / problem.lift_of(resellers, products), len(utility))
+    return _Rank(not violations(problem, lists.exposure, used), earners, logs)
 
 
 def _fill_spare_slots(problem: Problem, lists: Lists) -> None:

@@ -23,12 +23,12 @@ def check_rules(problem: Problem) -> None:
     limits, rules = problem.limits, problem.rules
     resellers, products = range(len(limits.min_products)), range(len(limits.min_resellers))
     refuse_pins(wrong_pins(rules, limits.max_products, resellers, products))
-    longest = reach_counts(rules, 0, limits.max_products.max()).longest
-    if (short := np.flatnonzero(longest < limits.min_products)).size:
+    found = reach_counts(rules, 0, limits.max_products.max()).found
+    if (short := np.flatnonzero(found < limits.min_products)).size:
         raise InfeasibleError(
             f"The rules ({', '.join(rules.in_force)}) leave fewer products than min_products to "
             f"{_some('reseller', short, resellers)}: reseller {short[0]} can list "
-            f"{longest[short[0]]:,}. Lower min_products for them, or loosen the rules."
+            f"{found[short[0]]:,}. Lower min_products for them, or loosen the rules."
         )
     floors, ceilings = (problem.suppliers or one_supplier(len(products))).entries
     for supplier in np.flatnonzero(floors > ceilings)[:1]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairalloc.allocation.blocks import blocks
+from fairalloc.allocation.blocks import as_float32, blocks
 from fairalloc.allocation.constraints.bounds import Limits, Range, SupplierLimits, plan_exposure
 from fairalloc.allocation.constraints.rules import (
     NOTHING,
@@ -21,7 +21,7 @@ from fairalloc.allocation.constraints.rules import (
     no_pairs,
     products_of,
 )
-from fairalloc.allocation.jit import inner_kernel, kernel, vector_leaf
+from fairalloc.allocation.jit import inner_kernel, kernel, leaf_kernel, vector_leaf
 from fairalloc.allocation.market.candidates import envelope_above
 from fairalloc.allocation.market.envelope import (
     Bracket,
@@ -31,9 +31,9 @@ from fairalloc.allocation.market.envelope import (
     select,
     tighten,
 )
+from fairalloc.allocation.market.lift import Lift, stocked_lift
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.market.prices import Prices
-from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.objective import OFFSET, ScoreTerms
 from fairalloc.allocation.problem import Problem
 
@@ -62,7 +62,8 @@ class Demand(NamedTuple):
 class _PairPrices(NamedTuple):
     """Revenue w of a product is paid ``per_list + per_unit × w + Σ weights × f(w × scales)``.
 
-    All are float32, rounded up. `per_unit` is empty if revenue has no price.
+    All are float32, rounded up. `per_unit` is empty if revenue has no price. A pair with a lift
+    uses the stock at another rate, so it has a `per_unit` and a `max_utility` of its own.
     """
 
     per_list: np.ndarray
@@ -70,6 +71,9 @@ class _PairPrices(NamedTuple):
     weights: np.ndarray
     scales: np.ndarray
     max_utility: np.ndarray
+    lifted: PairSet
+    lifted_per_unit: np.ndarray
+    lifted_max_utility: np.ndarray
 
 
 def log_bound(problem: Problem, prices: Prices) -> tuple[float, int]:
@@ -145,7 +149,8 @@ def reseller_bounds(
         float(tolerance),
         wishes or Demand(np.zeros((0, 0)), np.zeros(0, np.float32)),
     )
-    pair_prices = [_pair_prices(*offer, problem.max_utility) for offer in offers]
+    lift = stocked_lift(problem)
+    pair_prices = [_pair_prices(*offer, problem.max_utility, lift) for offer in offers]
     for some, rows in blocks(scaled, rules, resellers):
         if watch:
             watch(some, rows)
@@ -163,16 +168,17 @@ def demand(problem: Problem, prices: Prices, tolerance: float) -> Demand:
 
 
 def _pair_prices(
-    prices: Prices, terms: ScoreTerms | None, max_utility: np.ndarray | None
+    prices: Prices, terms: ScoreTerms | None, max_utility: np.ndarray | None, lift: Lift
 ) -> _PairPrices:
     def rounded_up(values: np.ndarray) -> np.ndarray:
         return np.clip(values + _PRICE_ROUNDING * np.abs(values), -1e30, 1e30).astype(np.float32)
 
-    products = len(prices.product)
+    products, paid = len(prices.product), terms.revenue_price if terms else 0
     per_unit, weights, scales = np.zeros(0), [], []
     most = np.full(products, np.inf) if max_utility is None else max_utility
+    most = most * (1 + 1e-4)  # a row is rounded otherwise than a list's entries
     if terms is not None or max_utility is not None:
-        per_unit = (terms.revenue_price if terms else 0) - prices.stock * np.isfinite(most)
+        per_unit = paid - prices.stock * np.isfinite(most)
     for one in terms.log_terms if terms else ():
         if one.weight:
             weights.append(one.weight)
@@ -182,13 +188,26 @@ def _pair_prices(
         rounded_up(per_unit),
         rounded_up(np.array(weights)),
         rounded_up(np.reshape(scales, (-1, products))),
-        rounded_up(most * (1 + 1e-4)),  # a row is rounded otherwise than a list's entries
+        rounded_up(most),
+        lift.pairs,
+        rounded_up(paid - prices.stock[lift.pairs.products] / lift.factors),
+        rounded_up(most[lift.pairs.products] * lift.factors),
     )
+
+
+@leaf_kernel
+def _exchange_lifted(given: _PairPrices, reseller: int) -> None:
+    """Exchange the products' terms with those of a reseller's lifted pairs, or change them back."""
+    starts, products = given.lifted
+    for k in range(starts[reseller], starts[reseller + 1]):
+        j, per_unit, most = products[k], given.lifted_per_unit[k], given.lifted_max_utility[k]
+        given.lifted_per_unit[k], given.per_unit[j] = given.per_unit[j], per_unit
+        given.lifted_max_utility[k], given.max_utility[j] = given.max_utility[j], most
 
 
 @vector_leaf
 def _price_row(row: np.ndarray, unit: np.float32, given: _PairPrices, prices: np.ndarray) -> None:
-    per_list, per_unit, weights, scales, max_utility = given
+    per_list, per_unit, weights, scales, max_utility = given[:5]
     if not len(per_unit):
         for j in range(len(row)):
             prices[j] = per_list[j]
@@ -227,7 +246,9 @@ def _bound_each(
         row, pins, longest = utility[at], products_of(rules.pinned, i), max_products[i]
         choices = Choices(row, prices, pins, groups, cap, min_products[i], longest)
         if len(pair_prices.per_unit) or len(rules.caps) > 1:
+            _exchange_lifted(pair_prices, i)
             _price_row(row, np.float32(units[i]), pair_prices, prices)
+            _exchange_lifted(pair_prices, i)
         worth = _start_from(choices, products_of(known, i)[:longest], bracket)
         weight = 1 / worth if earning[i] and worth > 0 else 0.0
         values[i] = _price_further_caps(choices, weight, rules, group_members, bracket)

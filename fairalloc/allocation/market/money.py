@@ -12,14 +12,18 @@ from fairalloc.allocation.search.lists import Lists, pairs_of
 
 
 class Revenue(NamedTuple):
-    """The lists' revenue, and its prices. The sweeps change the first three in place.
+    """The lists' revenue, and its prices. The sweeps change the first five in place.
 
     Attributes
     ----------
     amounts
-        What each entry of each list has added to the other two.
+        What each entry of each list has added to `utility`.
     utility, supplier_utility
         The revenue of each product, and of each supplier.
+    stock_used
+        The revenue of each product without the lift, which is what its stock must carry.
+    stock_per_unit
+        For the reseller whose turn it is, the stock that a unit of revenue uses: 1 ÷ the lift.
     units
         What 1 in each reseller's row of float32 utilities stands for.
     price
@@ -28,12 +32,14 @@ class Revenue(NamedTuple):
         Each product gains ``weights[0] × log(max(utility + offsets, floors[0]))``, and each
         supplier likewise with index 1.
     stock_prices, penalty, max_utility
-        A unit is charged its stock's price, plus the penalty for each unit beyond `max_utility`.
+        A unit of stock costs its price, plus the penalty for each unit beyond `max_utility`.
     """
 
     amounts: np.ndarray
     utility: np.ndarray
     supplier_utility: np.ndarray
+    stock_used: np.ndarray
+    stock_per_unit: np.ndarray
     supplier_of: np.ndarray
     units: np.ndarray
     price: float
@@ -62,10 +68,10 @@ def _bases(revenue: Revenue, j: int) -> tuple[float, float]:
 
 
 @leaf_kernel
-def _stock_price(revenue: Revenue, j: int, amount: float) -> float:
+def _stock_price(revenue: Revenue, j: int, used: float) -> float:
     if revenue.penalty[j] == 0:
         return 0.0
-    excess = revenue.utility[j] + amount - revenue.max_utility[j]
+    excess = revenue.stock_used[j] + used - revenue.max_utility[j]
     return max(0.0, revenue.stock_prices[j] + revenue.penalty[j] * excess)
 
 
@@ -74,7 +80,7 @@ def marginal_price(revenue: Revenue, j: int) -> float:
     """Return what product j's next small amount of revenue is paid, for each unit."""
     own, supplier = _bases(revenue, j)
     paid = revenue.price + revenue.weights[0] / own + revenue.weights[1] / supplier
-    return paid - _stock_price(revenue, j, 0.0)
+    return paid - _stock_price(revenue, j, 0.0) * revenue.stock_per_unit[j]
 
 
 @leaf_kernel
@@ -85,10 +91,11 @@ def payment(revenue: Revenue, j: int, amount: float) -> float:
         paid += revenue.weights[0] * _log_gain(amount, own)
     if revenue.weights[1]:
         paid += revenue.weights[1] * _log_gain(amount, supplier)
-    last = _stock_price(revenue, j, amount)
+    used = amount * revenue.stock_per_unit[j]
+    last = _stock_price(revenue, j, used)
     if last > 0:
         first = _stock_price(revenue, j, 0.0)
-        paid -= (first + last) / 2 * min(amount, last / revenue.penalty[j])
+        paid -= (first + last) / 2 * min(used, last / revenue.penalty[j])
     return paid
 
 
@@ -96,6 +103,7 @@ def payment(revenue: Revenue, j: int, amount: float) -> float:
 def book(revenue: Revenue, j: int, amount: float) -> None:
     revenue.utility[j] += amount
     revenue.supplier_utility[revenue.supplier_of[j]] += amount
+    revenue.stock_used[j] += amount * revenue.stock_per_unit[j]
 
 
 class MoneyPrices:
@@ -108,22 +116,25 @@ class MoneyPrices:
         self._stocked = problem.max_utility is not None
         self.in_use = problem.score is not None or self._stocked
         self._terms = terms = problem.score or ScoreTerms(Objective(), 1, np.zeros(products))
-        amounts, utility = np.zeros(lists.items.shape), np.zeros(products)
+        amounts, (utility, used) = np.zeros(lists.items.shape), np.zeros((2, products))
         if self.in_use:
             held = pairs_of(lists)
-            values = problem.utility[held]
+            values, lift = problem.utility[held], problem.lift_of(*held)
             if start is not None and problem.previous is None and problem.score is not None:
                 # These lists are arbitrary, so each entry stands for a usual one until its turn.
                 usual = ((start.utility - terms.elsewhere) / terms.scale).clip(0)
-                values = (usual / np.maximum(lists.exposure, 1))[held[1]]
+                values = (usual / np.maximum(lists.exposure, 1))[held[1]] * lift
             amounts[np.arange(lists.items.shape[1]) < lists.length[:, None]] = values
             utility += np.bincount(held[1], values, products)
+            used += np.bincount(held[1], values / lift, products)
         own, suppliers = terms.log_terms
         elsewhere = np.broadcast_to(terms.elsewhere, products)
         self.revenue = Revenue(
             amounts,
             utility,
             np.bincount(suppliers.of_product, utility),
+            used,
+            np.ones(products),
             suppliers.of_product,
             units,
             terms.revenue_price,
@@ -135,16 +146,16 @@ class MoneyPrices:
             np.zeros(products),
             np.full(products, np.inf) if problem.max_utility is None else problem.max_utility,
         )
-        # What a unit of each product's revenue adds to its holders' log utility, at a guess.
-        self._sensitivity = np.full(products, len(lists.length) / max(utility.sum(), 1e-30))
+        # What a unit of each product's stock adds to its holders' log utility, at a guess.
+        self._sensitivity = np.full(products, len(lists.length) / max(used.sum(), 1e-30))
         if problem.score is not None:
             self._sensitivity[:] = terms.earners / terms.top_revenue
 
     @property
     def excess(self) -> np.ndarray:
         """The share of each product's revenue that its stock can't carry."""
-        revenue = self.revenue
-        return (revenue.utility - revenue.max_utility).clip(0) / revenue.utility.clip(1e-30)
+        used = self.revenue.stock_used
+        return (used - self.revenue.max_utility).clip(0) / used.clip(1e-30)
 
     def prices(self, product: np.ndarray, supplier: np.ndarray) -> Prices:
         """Return all prices, given those for each list."""
@@ -165,10 +176,10 @@ class MoneyPrices:
         """Keep the prices that a sweep reached, as `BoundPrices.update` does."""
         if not self._stocked:
             return
-        revenue = self.revenue
+        revenue, used = self.revenue, self.revenue.stock_used
         limited = np.isfinite(revenue.max_utility)
-        step = revenue.penalty * np.where(limited, revenue.utility - revenue.max_utility, 0)
+        step = revenue.penalty * np.where(limited, used - revenue.max_utility, 0)
         highest = 1e9 * np.median(self._sensitivity)
         revenue.stock_prices[:] = np.clip(revenue.stock_prices + step, 0, highest) * limited
-        known = (seen >= exposure) & (shares > 1e-3) & (revenue.utility > 0)
-        self._sensitivity[known] = shares[known] / revenue.utility[known]
+        known = (seen >= exposure) & (shares > 1e-3) & (used > 0)
+        self._sensitivity[known] = shares[known] / used[known]

@@ -7,13 +7,12 @@ of every list fixed, choosing one entry for each is an assignment problem, which
 
 import numpy as np
 
-from fairalloc.allocation.blocks import blocks
+from fairalloc.allocation.blocks import as_float32, blocks
 from fairalloc.allocation.constraints.bounds import Range, one_supplier
 from fairalloc.allocation.constraints.rules import NOTHING, RuleArrays, hide_full_groups
 from fairalloc.allocation.jit import kernel
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.market.prices import Prices, money_prices
-from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.problem import Problem
 from fairalloc.allocation.search.lists import Lists
 

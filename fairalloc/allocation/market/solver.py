@@ -11,16 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairalloc.allocation.blocks import blocks
+from fairalloc.allocation.blocks import as_float32, blocks
 from fairalloc.allocation.constraints.bounds import one_supplier
 from fairalloc.allocation.constraints.rules import no_pairs, pairs_from
 from fairalloc.allocation.market.candidates import Offers, empty_tournament
+from fairalloc.allocation.market.lift import stocked_lift
 from fairalloc.allocation.market.money import MoneyPrices
 from fairalloc.allocation.market.multipliers import BoundPrices
 from fairalloc.allocation.market.params import PARAMS
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
 from fairalloc.allocation.market.response import empty_pool
-from fairalloc.allocation.market.scaling import as_float32
 from fairalloc.allocation.market.sweep import (
     MarketState,
     ResellerConstraints,
@@ -48,7 +48,7 @@ class Market:
         limits, rules, (resellers, products) = problem.limits, problem.rules, problem.utility.shape
         scaled, units = as_float32(problem.utility)
         self._problem, self._lists = replace(problem, utility=scaled), lists
-        self._money = MoneyPrices(problem, lists, units, prices)
+        self._money, self._lift = MoneyPrices(problem, lists, units, prices), stocked_lift(problem)
         if prices is None:
             shares = _mean_shares(self._problem, lists)
             prices = normalize_prices(zero_prices(products)._replace(product=-shares), problem)
@@ -122,6 +122,7 @@ class Market:
             np.zeros(len(suppliers.min_entries), np.int64),
             money.revenue,
             Offers(np.empty(products, np.float32), np.empty(priced, np.float32), most),
+            self._lift,
         )
         changes, shares = 0, np.zeros((2, products))
         for block, (resellers, rows) in enumerate(blocks(problem.utility, problem.rules, order)):

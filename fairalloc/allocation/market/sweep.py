@@ -7,6 +7,7 @@ import numpy as np
 from fairalloc.allocation.constraints.rules import NOTHING, PairSet, RuleArrays, products_of
 from fairalloc.allocation.jit import kernel, leaf_kernel
 from fairalloc.allocation.market.candidates import EXCLUDED, Offers, find_candidates, rate
+from fairalloc.allocation.market.lift import Lift
 from fairalloc.allocation.market.money import Revenue, book, marginal_price, payment
 from fairalloc.allocation.market.multipliers import Multipliers, next_price
 from fairalloc.allocation.market.params import PARAMS
@@ -39,6 +40,7 @@ class MarketState(NamedTuple):
     moves: np.ndarray
     revenue: Revenue
     offers: Offers
+    lift: Lift
 
 
 @kernel
@@ -72,9 +74,10 @@ def sweep(
         row, unit, held = utility[at], market.revenue.units[i], longest[i]
         before, old = items[i, : length[i]], products_of(previous, i)
         pins = rules.pinned.starts[i + 1] - rules.pinned.starts[i]
+        _set_lift(market, i, True)
         _count_entries(market, before, amounts[i], -1)
         # Empty slots can be filled, and as many as the list may lose are candidates.
-        size, total = held + len(before) - shortest[i], 0.0
+        size, total = held + max(0, len(before) - shortest[i]), 0.0
         members[:size] = NOTHING
         for slot, j in enumerate(before):
             members[slot] = j
@@ -116,6 +119,7 @@ def sweep(
         changes += changed or after != len(before)
         length[i] = after
         _count_entries(market, items[i, :after], amounts[i], 1)
+        _set_lift(market, i, False)
     return changes
 
 
@@ -134,6 +138,19 @@ def _refresh_offers(market: MarketState, products: np.ndarray) -> None:
         market.offers.per_list[j] = price
         if len(market.offers.per_unit):
             market.offers.per_unit[j] = max(marginal_price(market.revenue, j), -1e20)
+
+
+@leaf_kernel
+def _set_lift(market: MarketState, reseller: int, applies: bool) -> None:
+    """Count and price stock by this reseller's lift for its turn, or without it afterwards."""
+    (starts, products), revenue = market.lift.pairs, market.revenue
+    first, last = starts[reseller], starts[reseller + 1]
+    for k in range(first, last):
+        j, factor = products[k], market.lift.factors[k] if applies else 1.0
+        revenue.stock_per_unit[j] = 1 / factor
+        market.offers.max_utility[j] = min(revenue.max_utility[j] * factor, 1e38)
+    if first < last:
+        _refresh_offers(market, products[first:last])
 
 
 @leaf_kernel

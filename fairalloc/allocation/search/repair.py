@@ -48,7 +48,8 @@ def repair(
     """Fill `lists` to their minimum, and mend their exposure. Return what can't be mended.
 
     Ceilings and stock go before floors, and swaps that lose the least utility come first. The
-    lists' exposure may count other resellers' entries, which are worth `other_utility` by product.
+    lists' exposure may count other resellers' entries, whose worth by product without the lift is
+    `other_utility`.
     """
     limits, rules = problem.limits, problem.rules
     everyone = np.full(len(lists.exposure), UNLIMITED)
@@ -60,7 +61,9 @@ def repair(
     stocked = problem.utility is not None and problem.max_utility is not None
     if stocked:
         held = pairs_of(lists)
-        utility += np.bincount(held[1], problem.utility[held], len(utility))
+        utility += np.bincount(
+            held[1], problem.utility[held] / problem.lift_of(*held), len(utility)
+        )
     balance = _balance(problem, lists.exposure, utility if stocked else None)
     over, short = (_push(problem, lists, balance, rising) for rising in (False, True))
     for _ in range(_STOCK_RETRIES * stocked):
@@ -79,7 +82,7 @@ def repair(
 def violations(
     problem: Problem, exposure: np.ndarray, utility: np.ndarray | None = None
 ) -> list[InfeasibleCut]:
-    """Return what is outside its bounds or its stock, given each product's V as `utility`."""
+    """Return what is outside its bounds or its stock, given the unlifted `utility` by product."""
     balance, found = _balance(problem, exposure, utility), []
     for rising in False, True:
         slack = _slack(problem, exposure, balance, rising)
@@ -146,9 +149,9 @@ def _push(problem: Problem, lists: Lists, balance: Balance, rising: bool) -> Inf
         )
         return movable | slack.absorbs | ((slack.faults < 0) & suppliers[of_product]), suppliers
 
-    def in_stock(swaps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def in_stock(swaps: np.ndarray) -> np.ndarray:
         left = np.append(balance.max_utility - balance.utility, np.inf)
-        return values[:, 1] <= left[swaps[:, 2]]
+        return _values(problem, swaps)[1][:, 1] <= left[swaps[:, 2]]
 
     while (slack := _slack(problem, lists.exposure, balance, rising)).total_faults:
         faulty = slack.faults > 0, slack.supplier_faults > 0
@@ -166,7 +169,7 @@ def _push(problem: Problem, lists: Lists, balance: Balance, rising: bool) -> Inf
             asked = ~near * np.where(faulty[0] & stocked, _MOST_ASKED, width)
             swaps = find_swaps(*given, near, asked, start, 1 if rising else width, UNLIMITED)
             if stocked:
-                swaps = swaps[in_stock(swaps, _values(problem, swaps))]
+                swaps = swaps[in_stock(swaps)]
             if not len(swaps):
                 break
             levels.append(levels[-1].copy())
@@ -190,10 +193,10 @@ def _push(problem: Problem, lists: Lists, balance: Balance, rising: bool) -> Inf
             # No reseller can take all that are wanted, so the offers are spread over them.
             each = _PARTNERS + 2 * int(wanted.sum()) // len(lists.length)
             swaps = find_swaps(*given, near, wanted, int(rng.integers(2**31)), _PARTNERS, each)
-            values = _values(problem, swaps)
-            costs = _costs(lists, balance, swaps, values, slack.faults * rising)
+            values, used = _values(problem, swaps)
+            costs = _costs(lists, balance, swaps, values, used, slack.faults * rising)
             order = np.argsort(costs, kind="stable")
-            make_swaps(*given[:3], balance, rising, *marks, swaps[order], values[order])
+            make_swaps(*given[:3], balance, rising, *marks, swaps[order], used[order])
     return None
 
 
@@ -211,17 +214,23 @@ def _resellers_to_ask(
     return np.where(products & (balance.utility > balance.max_utility), _MOST_ASKED, wanted)
 
 
-def _values(problem: Problem, swaps: np.ndarray) -> np.ndarray:
-    """Return the utility of each swap's leaving and entering product."""
-    values = np.zeros((len(swaps), 2))
+def _values(problem: Problem, swaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the utility of each swap's leaving and entering product, with and without the lift."""
+    values, lift = np.zeros((len(swaps), 2)), np.ones((len(swaps), 2))
     if problem.utility is not None:
         for side, products in enumerate(swaps.T[1:]):
             values[:, side] = problem.utility[swaps[:, 0], products.clip(0)] * (products != NOTHING)
-    return values
+            lift[:, side] = problem.lift_of(swaps[:, 0], products.clip(0))
+    return values, values / lift
 
 
 def _costs(
-    lists: Lists, balance: Balance, swaps: np.ndarray, values: np.ndarray, missing: np.ndarray
+    lists: Lists,
+    balance: Balance,
+    swaps: np.ndarray,
+    values: np.ndarray,
+    used: np.ndarray,
+    missing: np.ndarray,
 ) -> np.ndarray:
     """Return the log utility that each swap loses, or would lose to free all stock in excess.
 
@@ -230,8 +239,8 @@ def _costs(
     total, (lost, won) = lists.total[swaps[:, 0]] + 1e-300, values.T
     losses = np.log(total) - np.log(np.maximum(total - lost, 1e-300) + won)
     excess = np.append(balance.utility - balance.max_utility, 0).clip(0)[swaps[:, 1]]
-    repeats = np.maximum(excess / np.maximum(lost, 1e-30), 1)
+    repeats = np.maximum(excess / np.maximum(used[:, 0], 1e-30), 1)
     costs = np.where(excess > 0, np.maximum(losses, 1e-4) * repeats, losses)
     left = (balance.max_utility - balance.utility).clip(1e-30) / missing.clip(1)
-    used = won / np.append(left, np.inf)[swaps[:, 2]]
-    return np.where(used > 1, costs.max(initial=0) + used, costs)
+    share = used[:, 1] / np.append(left, np.inf)[swaps[:, 2]]
+    return np.where(share > 1, costs.max(initial=0) + share, costs)

@@ -22,7 +22,7 @@ class Balance(NamedTuple):
     entries
         For each supplier, its products' exposures added up, each first clipped to its own bounds.
     utility, max_utility
-        For each product, what its entries are worth, and the most that its stock allows.
+        For each product, what its entries are worth without the lift, and what its stock allows.
     """
 
     suppliers: SupplierLimits
@@ -113,7 +113,7 @@ def make_swaps(
     """Make, in order, each of `swaps` that is still needed and allowed. Return how many.
 
     A partner may be pushed past its bound, or its supplier's, only if that is marked as movable,
-    since a later swap can then bring it back. `values` has the utility of both products.
+    since a later swap can then bring it back. `values` has both products' unlifted utility.
     """
     suppliers, entries, utility, max_utility = balance
     floors, ceilings, exposure = limits.min_resellers, limits.max_resellers, lists.exposure
