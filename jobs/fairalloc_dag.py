@@ -37,6 +37,9 @@ RETRIES = int(os.environ.get("FAIRALLOC_RETRIES", "2"))
 RETRY_DELAY = datetime.timedelta(minutes=float(os.environ.get("FAIRALLOC_RETRY_MINUTES", "10")))
 # The exit statuses for bad input and for bounds that can't be kept. A retry would end alike.
 FINAL = (2, 3)
+# What only spark-submit can give the driver. Java's options are left out: they may hold passwords,
+# which every user could read on a command line.
+DRIVER_KEYS = ("memory", "memoryOverhead", "cores", "extraClassPath", "extraLibraryPath")
 
 PARAMS = {
     "config": Param(
@@ -74,19 +77,36 @@ PARAMS = {
 }
 
 
+def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    found = {}
+    for key, value in table.items():
+        name = f"{prefix}{key}".replace("spark.spark.", "spark.")
+        found |= _flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return found
+
+
+def _values(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings by their dotted names, with the overrides on top."""
+    try:
+        content = Path(params["config"]).read_bytes()
+        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        values = _flat(tomllib.loads(content.decode(encoding)))
+    except (FileNotFoundError, ValueError) as error:
+        raise AirflowFailException(f"Can't read {params['config']}: {error}") from None
+    for key, _, text in (one.partition("=") for one in params["overrides"] or []):
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text.strip()
+        values |= _flat({key.strip(): value})
+    return values
+
+
 def _zone(params: dict[str, Any]) -> ZoneInfo:
     """Return `purchases.time_zone`, in which the job counts its days."""
     try:
-        content = Path(params["config"]).read_bytes()
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-        name = tomllib.loads(text).get("purchases", {}).get("time_zone", "UTC")
-        for key, _, value in (one.partition("=") for one in params["overrides"] or []):
-            if key.strip() == "purchases.time_zone":
-                name = value.strip().strip("\"'")
-        return ZoneInfo(name)
-    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
+        return ZoneInfo(_values(params).get("purchases.time_zone", "UTC"))
+    except (ValueError, KeyError, TypeError) as error:
         raise AirflowFailException(
             f"Can't read purchases.time_zone from {params['config']}: {error}"
         ) from None
@@ -118,12 +138,17 @@ class Allocate(SparkSubmitOperator):
     """Submit the job, and give up at once if its exit status says that a retry can't help."""
 
     def execute(self, context: Any) -> Any:
+        values, keys = _values(context["params"]), (f"spark.driver.{key}" for key in DRIVER_KEYS)
+        self.conf = (self.conf or {}) | {key: str(values[key]) for key in keys if key in values}
+        # A retry may always submit afresh. Reconnecting would need YARN's REST API in cluster mode.
+        self.durable = False
         try:
             return super().execute(context)
         except AirflowException as error:
-            # The hook gives the status only in its message; on Kubernetes, the driver's follows.
+            # The hook gives the status only in its message. On Kubernetes the driver pod's follows,
+            # which is always 0 in client mode.
             found = re.search(r"Error code is: (-?\d+)\.(?: .* exit code is: (\d+))?", str(error))
-            if found and int(found[2] or found[1]) in FINAL:
+            if found and (int(found[2] or 0) or int(found[1])) in FINAL:
                 raise AirflowFailException(str(error)) from None
             raise
 

@@ -6,6 +6,7 @@ import json
 import os
 import socket
 import sqlite3
+import subprocess
 import sys
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -33,6 +34,27 @@ if fate.exists():
     fate.unlink()
     os._exit(status)
 runpy.run_path({str(ROOT / "jobs" / "nightly.py")!r}, run_name="__main__")
+"""
+
+# The DAG's operator and the provider's hook, with a spark-submit that reaches no cluster.
+SUBMIT = """
+import json, os, sys
+from airflow.providers.apache.spark.hooks import spark_submit
+from fairalloc_dag import allocate
+
+spark_submit.kube_client = object()  # the hook asks only whether it is installed
+params, cases = json.loads(sys.argv[1])
+ends = []
+for master, mode, status, line in cases:
+    connection = {"conn_type": "spark", "host": master, "extra": {"deploy-mode": mode}}
+    os.environ.update(AIRFLOW_CONN_SPARK_DEFAULT=json.dumps(connection), STATUS=status, LINE=line)
+    allocate.application_args, allocate._hook = [], None
+    try:
+        allocate.execute({"params": params})
+        ends.append("success")
+    except Exception as error:
+        ends.append(type(error).__name__)
+print(json.dumps(ends))
 """
 
 
@@ -178,3 +200,35 @@ def test_a_job_that_exits_0_without_a_run_fails_the_dag(airflow, config, tmp_pat
     [(logical, due)] = airflow.query(f"SELECT {columns} FROM dag_run WHERE run_id = 'silent'")
     day = datetime.datetime.fromisoformat(f"{due}Z").astimezone(ZoneInfo(zone)).date()
     assert logical is None and f"has no run for {day}" in logs
+
+
+@pytest.mark.parametrize("environment", ENVIRONMENTS, ids=lambda path: path.name)
+def test_each_cluster_manager_gets_the_drivers_keys_and_no_retry_of_bad_input(
+    environment, tmp_path
+):
+    (submit := tmp_path / "spark-submit").write_text(
+        '#!/bin/sh\nprintf "%s\\n" "$@" >"$0.words"\necho "$LINE"\nexit "$STATUS"'
+    )
+    submit.chmod(0o755)
+    (config := tmp_path / "settings.toml").write_text(
+        '[spark]\ndriver.memory = "1g"\n"spark.driver.extraClassPath" = "/a b.jar"\n'
+        'driver.extraJavaOptions = "-Dpassword=hunter2"'
+    )
+    params = {"config": str(config), "overrides": ["spark.driver.memory=3g"]}
+    kubernetes = f"k8s://https://{HOST}"
+    cases = {
+        (kubernetes, "client", "2", "bad input"): "AirflowFailException",
+        (kubernetes, "client", "137", "killed"): "AirflowException",
+        (kubernetes, "cluster", "0", "exit code: 3"): "AirflowFailException",
+        (kubernetes, "cluster", "0", "exit code: 137"): "AirflowException",
+        ("yarn", "cluster", "0", "done"): "success",
+    }
+    variables = {"AIRFLOW_HOME": tmp_path, "PATH": tmp_path, "PYTHONPATH": ROOT / "jobs"}
+    command = [environment / "bin" / "python", "-c", SUBMIT, json.dumps([params, list(cases)])]
+    printed = subprocess.check_output(command, env=variables, text=True)
+    assert json.loads(printed.splitlines()[-1]) == list(cases.values())
+    words = (tmp_path / "spark-submit.words").read_text().splitlines()
+    assert [word for word in words if word.startswith("spark.driver.")] == [
+        "spark.driver.memory=3g",
+        "spark.driver.extraClassPath=/a b.jar",
+    ]
