@@ -52,6 +52,11 @@ SMALL = {
     "spark.sql.shuffle.partitions": "1",
 }
 
+# spark-submit acts on these before the job's first line runs.
+_LAUNCH_KEY = re.compile(
+    r"spark\.(driver\.(memory.*|cores|extra.*|defaultJavaOptions|userClassPathFirst)|jars(\..*)?"
+    r"|pyspark\.(driver\.)?python|kerberos\.(keytab|principal)|submit\.deployMode)"
+)
 _METASTORE_KEY = re.compile(r"hive\.metastore\.|javax\.jdo\.option\.")
 
 
@@ -79,6 +84,24 @@ def jdbc(given: Mapping[str, str]) -> dict[str, str]:
     )
     wanted = (f"{catalogue}.fetchsize" for catalogue in catalogues)
     return {key: "10000" for key in wanted if key.lower() not in keys}
+
+
+def warn_of_late_keys(options: Mapping[str, str], launched: Mapping[str, str]) -> None:
+    """Warn of the `options` that come too late for a JVM that was `launched` with others."""
+
+    def in_force(key: str) -> bool:
+        actual = launched.get(key, "")
+        if key == "spark.jars":  # spark-submit turns each into a URI
+            return all(jar.rpartition("/")[2] in actual for jar in options[key].split(","))
+        # Our own launcher hides Java's options in a file, which is gone by now.
+        return actual == options[key] or actual.startswith('"@')
+
+    if late := [key for key in options if _LAUNCH_KEY.fullmatch(key) and not in_force(key)]:
+        _log.warning(
+            "The driver had started before [spark] was read, so it runs without that section's "
+            "%s. Give each to spark-submit with --conf, or in spark-defaults.conf.",
+            ", ".join(late),
+        )
 
 
 def warn_of_driver_memory(given: Mapping[str, str]) -> None:

@@ -101,13 +101,17 @@ def load_files(
 
 def _configure(options: dict[str, str], small: bool) -> SparkConf:
     """Start the JVM if need be, and return its properties, under `options` and over our own."""
-    if "PYSPARK_GATEWAY_PORT" in os.environ:  # spark-submit started it
+    submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+    if started := submitted or SparkContext._gateway is not None:
         SparkContext._ensure_initialized()
-    elif SparkContext._gateway is None:
+    else:
         launch_jvm(options, small)
     jvm: Any = SparkContext._jvm
     require_jvm(jvm)
-    given = dict(SparkConf().getAll()) | options
+    launched = dict(SparkConf().getAll())
+    if started:
+        defaults.warn_of_late_keys(options, launched)
+    given = launched | options
     require_supported(given)
     ours = defaults.GENERAL | defaults.jdbc(given) | defaults.hive(given, jvm)
     if given.get("spark.master", "local").startswith("local"):
@@ -115,5 +119,5 @@ def _configure(options: dict[str, str], small: bool) -> SparkConf:
         # The search for native libraries complains, and what it finds would round differently.
         for library in "blas", "lapack":
             jvm.java.lang.System.setProperty(f"dev.ludovic.netlib.{library}.allowNative", "false")
-    defaults.warn_of_driver_memory(given)
+    defaults.warn_of_driver_memory(launched)
     return SparkConf().setAll(list((ours | given).items()))

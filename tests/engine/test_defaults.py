@@ -45,3 +45,13 @@ def test_cluster_mode_warns_unless_the_driver_has_overhead(caplog, pytestconfig)
     assert not caplog.messages
     defaults.warn_of_driver_memory({"spark.submit.deployMode": "cluster"})
     assert "spark.driver.memoryOverhead=4g" in caplog.text
+
+
+def test_a_key_is_late_only_if_the_launcher_acts_on_it_and_had_another_value(caplog):
+    launched = {"spark.driver.memory": "3g", "spark.jars": "file:///lib/a.jar,file:///lib/b.jar"}
+    in_force = {"spark.driver.memory": "3g", "spark.jars": "lib/b.jar"}
+    defaults.warn_of_late_keys(in_force | {"spark.executor.memory": "9g"}, launched)
+    assert not caplog.messages
+    late = {"spark.driver.memory": "4g", "spark.jars": "c.jar", "spark.jars.packages": "a:b:1"}
+    defaults.warn_of_late_keys(late, launched)
+    assert ", ".join(late) in caplog.text

@@ -104,6 +104,23 @@ def test_the_site_overrides_our_defaults_and_threads_need_no_pinning(tmp_path):
     assert {key: seen["conf"][key] for key in site} == site
 
 
+def test_under_spark_submit_the_drivers_keys_that_come_too_late_are_named(tmp_path):
+    ensure_java()
+    given = {"spark.driver.memory": "3g", "spark.driver.extraClassPath": "/lib", "spark.a": "b"}
+    (job := tmp_path / "job.py").write_text(
+        f"from fairalloc.engine.session import start_spark\nstart_spark({given})"
+    )
+    home = Path(pyspark.__file__).parent
+    variables = {"SPARK_HOME": str(home), "SPARK_CONF_DIR": str(tmp_path)}
+    variables |= {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_SUBMIT_OPTS": SHORT_LIVED_JVM}
+    variables |= {"PYSPARK_PYTHON": sys.executable}
+    command = ["bash", home / "bin" / "spark-submit", "--driver-class-path", "/lib", job]
+    printed = subprocess.check_output(
+        command, env=os.environ | variables, stderr=subprocess.STDOUT, text=True
+    )
+    assert "runs without that section's spark.driver.memory. Give" in printed
+
+
 def test_java_options_that_stop_java_are_bad_settings(tmp_path):
     site = "spark.driver.extraJavaOptions -XX:+UseG1GC -XX:+UseSerialGC"
     (tmp_path / "spark-defaults.conf").write_text(site)
