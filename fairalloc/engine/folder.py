@@ -37,7 +37,7 @@ class Storage(ABC):
         """List a folder by name, with None for each folder in it. A file lists itself as ""."""
 
     def write(self, relative: str, content: bytes) -> None:
-        """Create or replace a file atomically: a reader sees all of the old or of the new."""
+        """Create or replace a file. `read_replaced` sees all of the old or all of the new."""
         raise OSError(errno.EROFS, "it was opened only for reading")
 
     def delete(self, relative: str) -> None:
@@ -70,6 +70,14 @@ class Storage(ABC):
             self.open(relative) as file,
         ):
             return file.read()
+        return None
+
+    def read_replaced(self, relative: str) -> bytes | None:
+        """Like `read`, for a file that `write` may have moved aside to replace it."""
+        # The new file is in place before the old one goes, so the last try finds it.
+        for name in relative, aside(relative), relative:
+            if (content := self.read(name)) is not None:
+                return content
         return None
 
     def exists(self, relative: str) -> bool:
@@ -121,3 +129,9 @@ def within(folder: str, name: str) -> str:
 def temporary_name(name: str) -> str:
     """Return a unique, hidden name under which to write the file `name`."""
     return f".{name}.{secrets.token_hex(4)}.tmp"
+
+
+def aside(relative: str) -> str:
+    """Return where a file waits while it is replaced, if no rename can do that in one step."""
+    folder, _, name = relative.rpartition("/")
+    return within(folder, f".{name}.old")

@@ -14,12 +14,14 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from fairalloc.engine.folder import FileInfo, Storage, temporary_name
+from fairalloc.engine.folder import FileInfo, Storage, aside, temporary_name
 from fairalloc.errors import InputError
 from fairalloc.settings.secrets import redact
 
 # Here an upload appears whole or not at all, while a rename is a copy that won't overwrite.
 _OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "cos", "cosn", "obs"}
+# Here FileContext replaces a file in one step. Elsewhere it deletes first, or is not there at all.
+_HDFS = {"hdfs", "webhdfs", "swebhdfs"}
 _CHUNK_BYTES = 1 << 22
 
 
@@ -163,8 +165,8 @@ class HadoopStorage(Storage):
             mounted = folder.toUri().getScheme() != self._system.getUri().getScheme()
             system = folder.getFileSystem(self._conf) if mounted else self._system
             target = self._path_class(folder, path.getName())
-            if folder.toUri().getScheme() in _OBJECT_STORES:
-                _create(system, target, content)
+            if (scheme := folder.toUri().getScheme()) in _OBJECT_STORES:
+                _upload(system, target, content)
                 return
             if self._hadoop.ChecksumFileSystem._java_lang_class.isInstance(system):
                 # A file and its .crc can't be swapped in one step, so write no .crc.
@@ -173,9 +175,16 @@ class HadoopStorage(Storage):
                 system.delete(checksum, False)
             temporary = self._path_class(folder, temporary_name(path.getName()))
             try:
-                _create(system, temporary, content)
-                if not system.rename(temporary, target):  # HDFS won't, if the target exists
+                with contextlib.closing(system.create(temporary, True)) as stream:
+                    _send(stream, content)
+                if _renamed(system, temporary, target):  # many won't, if the target exists
+                    return
+                if scheme in _HDFS:
                     self._rename_over(temporary, target)
+                else:
+                    _swap(
+                        system, temporary, target, self._path_class(folder, aside(path.getName()))
+                    )
             finally:
                 system.delete(temporary, False)
 
@@ -193,10 +202,45 @@ class HadoopStorage(Storage):
                 raise OSError(f"{self.describe(relative)} could not be removed")
 
 
-def _create(system: Any, path: Any, content: bytes) -> None:
+def _send(stream: Any, content: bytes) -> None:
+    for start in range(0, len(content), _CHUNK_BYTES):
+        stream.write(content[start : start + _CHUNK_BYTES])
+
+
+def _upload(system: Any, path: Any, content: bytes) -> None:
+    """Write an object. Closing publishes it, so after a failure the stream is never closed."""
     stream = system.create(path, True)
     try:
-        for start in range(0, len(content), _CHUNK_BYTES):
-            stream.write(content[start : start + _CHUNK_BYTES])
+        _send(stream, content)
+    except BaseException:
+        with contextlib.suppress(Exception):  # not every store can abort
+            stream.abort()
+        raise
+    stream.close()
+
+
+def _renamed(system: Any, source: Any, target: Any) -> bool:
+    """Rename, or return False if the file system refuses. Some refuse with an exception."""
+    try:
+        return bool(system.rename(source, target))
+    except Py4JJavaError as error:
+        if "AlreadyExists" in error.java_exception.toString():
+            return False
+        raise
+
+
+def _swap(system: Any, source: Any, target: Any, old: Any) -> None:
+    """Replace `target` in two renames. Between them, readers find its content at `old`."""
+    if system.exists(target):  # otherwise `old` may be the only copy, left by a killed job
+        system.delete(old, False)
+        _renamed(system, target, old)
+    replaced = False
+    try:
+        replaced = _renamed(system, source, target)
     finally:
-        stream.close()
+        if system.exists(target):
+            system.delete(old, False)
+        elif system.exists(old):
+            system.rename(old, target)
+    if not replaced:
+        raise OSError(f"the file system would not rename a new file to {target.getName()}")
