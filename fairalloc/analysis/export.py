@@ -47,7 +47,7 @@ def list_streams(
 
 def longest_list(run: Run) -> int:
     """Return how many columns the lists need. An arm or a reseller may have longer ones."""
-    usual = min(run.manifest["bounds"]["max_products"], run.manifest["totals"]["products"])
+    usual = min(run.facts.bounds.max_products, run.facts.totals.products)
     return max(usual, *(pc.max(one[0]).as_py() for one in run.batches("resellers", ["products"])))
 
 

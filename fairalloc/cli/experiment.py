@@ -32,16 +32,15 @@ def _experiment(arguments: argparse.Namespace) -> None:
     from fairalloc.analysis.writing import check_results_path, write_results
     from fairalloc.engine.session import session_for
     from fairalloc.engine.storage import open_storage
-    from fairalloc.runs.publish import current_manifest
+    from fairalloc.runs.experiments import check_analysis
 
     if output is not None:
         check_results_path(output, settings.output.path)
     with session_for(settings) as spark:
-        # No run is needed, but one that served other shares shows that the settings are wrong.
-        served = current_manifest(open_storage(settings.output.path, spark)) or {}
-        experiment.refuse_changed_shares(served.get("experiment"))
+        warnings = check_analysis(open_storage(settings.output.path, spark), experiment)
         with whole_log(spark, settings, until) as inputs:
             results = analyse(inputs, experiment, until)
+    results["warnings"] += warnings
     for name in experiment.arms:
         results["arms"][name]["conclusion"] = conclusion(results, name)
     print(as_text(results))

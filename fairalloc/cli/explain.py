@@ -48,4 +48,4 @@ def _explain(arguments: argparse.Namespace) -> None:
         paragraphs = describe_reseller(run, reseller)
     else:
         paragraphs = describe_pair(run, reseller, product)
-    print("\n\n".join([f"Run {run.manifest['run_id']}", *paragraphs]))
+    print("\n\n".join([f"Run {run.facts.run_id}", *paragraphs]))

@@ -109,10 +109,10 @@ def _earlier(run: "Run", run_id: str | None) -> "Run":
     if run_id is not None:
         return open_run(run.source, run_id)
     if (opened := open_base(run)) is None:
-        base = run.manifest.get("base")
-        lack = f"builds on {base['run_id']}, which is pruned or damaged" if base else "has no base"
+        base = run.facts.base
+        lack = f"builds on {base.run_id}, which is pruned or damaged" if base else "has no base"
         raise InputError(
-            f"The run {run.manifest['run_id']} {lack}. Name the run that your store holds with "
+            f"The run {run.facts.run_id} {lack}. Name the run that your store holds with "
             "--since RUN, or leave out --changes and load all the lists."
         )
     return opened

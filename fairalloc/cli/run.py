@@ -30,7 +30,7 @@ def run(settings: "Settings", date: datetime.date | None = None, force: bool = F
         job = pool.submit(import_module, "fairalloc.pipeline.job")  # while Java starts
         with session_for(settings) as spark:
             outcome = job.result().run_job(spark, settings, date, force)
-            _print_summary(open_storage(settings.output.path, spark), outcome.manifest["run_id"])
+            _print_summary(open_storage(settings.output.path, spark), outcome.run_id)
     if not outcome.current:
         print(f"Warning: {not_served(outcome.manifest['date'], outcome.current_run_id)}")
     print(f"Published: {outcome.folder}")

@@ -113,16 +113,16 @@ def _verify(storage: Storage, arguments: argparse.Namespace) -> Iterator[str]:
 
     run = open_run(storage, _run_of(storage, arguments.date) if arguments.date else arguments.run)
     require_sound(run, "If it is the current run, `fairalloc rollback` goes to the one before.")
-    date, totals = run.manifest["date"], run.manifest["totals"]
+    date, totals = str(run.facts.date), run.facts.totals
     if arguments.max_age is not None and (age := age_in_days(date)) > arguments.max_age:
         raise FairallocError(
             f"The run {run.location} is too old: its date, {date}, is {counted(age, 'day')} ago "
             f"(--max-age {arguments.max_age}). See whether the job has stopped or is failing."
         )
     yield (
-        f"{run.location} is sound: {counted(totals['pairs'], 'entry', 'entries')} for "
-        f"{counted(totals['resellers'], 'reseller')} and "
-        f"{counted(totals['products'], 'product')} keep every bound."
+        f"{run.location} is sound: {counted(totals.pairs, 'entry', 'entries')} for "
+        f"{counted(totals.resellers, 'reseller')} and "
+        f"{counted(totals.products, 'product')} keep every bound."
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import FairallocError
-from fairalloc.runs.arms import stored_arms
+from fairalloc.runs.facts import Facts, RunningExperiment
 from fairalloc.runs.tables import StoredTables
 from fairalloc.settings.effects import Effect, changed
 from fairalloc.settings.output import Guards
@@ -65,7 +65,7 @@ def check_totals(
     totals: Mapping[str, Any],
     settings: Mapping[str, Any],
     date: datetime.date,
-    previous: Mapping[str, Any] | None,
+    previous: Facts | dict[str, Any] | None,
 ) -> list[str]:
     """Return a sentence for each total that fell too far against the current run.
 
@@ -77,25 +77,28 @@ def check_totals(
     totals, settings, date
         As in the new run's manifest. Totals that are not known yet may be left out.
     previous
-        The current run's manifest, if there is one.
+        The current run's, if there is one.
     """
-    if previous is None or date < datetime.date.fromisoformat(previous["date"]):
+    if isinstance(previous, dict):  # MOVED: give Facts
+        previous = Facts.model_validate(previous)
+    if previous is None or date < previous.date:
         return []
     limits = [
         ("resellers", "The number of resellers", "max_reseller_fall", ",.0f"),
         ("products", "The number of products", "max_product_fall", ",.0f"),
     ]
-    if not changed(Effect.REVENUE, settings, previous["settings"]):
+    if not changed(Effect.REVENUE, settings, previous.stored_settings):
         limits.append(("revenue", "Expected revenue", "max_revenue_fall", ",.2f"))
     sentences = []
     for total, subject, setting, style in limits:
-        limit, now, before = getattr(guards, setting), totals.get(total), previous["totals"][total]
+        limit, now = getattr(guards, setting), totals.get(total)
+        before = getattr(previous.totals, total)
         if limit is None or now is None or not before:
             continue
         if (fall := (before - now) / before) > limit:
             sentences.append(
                 f"{subject} fell by {fall:.1%}, from {before:{style}} in run "
-                f"{previous['run_id']} to {now:{style}} (guards.{setting} = {limit:g})."
+                f"{previous.run_id} to {now:{style}} (guards.{setting} = {limit:g})."
             )
     return sentences
 
@@ -116,25 +119,27 @@ def compare_with_current(
     previous
         The current run, if there is one.
     """
-    if previous is None or str(date) < previous.manifest["date"]:
+    if previous is None or date < previous.facts.date:
         return [], []
-    earlier, totals = previous.manifest, dict(manifest["totals"])
-    causes = changed(Effect.REVENUE, manifest["settings"], earlier["settings"])
+    earlier, totals = previous.facts, dict(manifest["totals"])
+    causes = changed(Effect.REVENUE, manifest["settings"], earlier.stored_settings)
     share, limit = (manifest.get("change") or {}).get("changed_share"), guards.max_changed_share
-    if _arms_changed(manifest, earlier):  # which moves revenue and rewrites lists by design
+    running = manifest.get("experiment")
+    # New arms move revenue and rewrite lists by design.
+    if _arms_changed(running and RunningExperiment.model_validate(running), earlier.experiment):
         causes.append("the experiment")
         totals["revenue"] = share = None
     tripped = check_totals(guards, totals, manifest["settings"], date, earlier)
     if limit is not None and share and share > limit:
         tripped.append(
-            f"{share:.1%} of the list entries would be new since run {earlier['run_id']} "
+            f"{share:.1%} of the list entries would be new since run {earlier.run_id} "
             f"(guards.max_changed_share = {limit:g})."
         )
 
-    now, before = manifest["totals"]["revenue"], earlier["totals"]["revenue"]
+    now, before = manifest["totals"]["revenue"], earlier.totals.revenue
     rise, limit = (now - before) / before if before else 0.0, guards.max_revenue_rise
     jump = (
-        f"Expected revenue rose by {rise:,.1%}, from {before:,.2f} in run {earlier['run_id']} to "
+        f"Expected revenue rose by {rise:,.1%}, from {before:,.2f} in run {earlier.run_id} to "
         f"{now:,.2f}"
     )
     if limit is not None and rise > limit and not causes:
@@ -148,15 +153,14 @@ def compare_with_current(
     return tripped, [f"{jump}.{_largest_rises(products, previous)} {advice}"]
 
 
-def _arms_changed(new: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
+def _arms_changed(new: RunningExperiment | None, old: RunningExperiment | None) -> bool:
     """Tell whether an experiment has started or ended, or its arms have changed."""
-    arms, before = stored_arms(new), stored_arms(old)
-    if not arms or arms.keys() != before.keys():
-        return bool(arms or before)
-    return new["experiment"]["name"] != old["experiment"]["name"] or any(
-        arm["lists"] != before[name]["lists"]
-        or changed(Effect.REVENUE, arm["settings"] or {}, before[name]["settings"] or {})
-        for name, arm in arms.items()
+    if not new or not old or (new.name, new.arms.keys()) != (old.name, old.arms.keys()):
+        return bool(new or old)
+    return any(
+        arm.lists != old.arms[name].lists
+        or changed(Effect.REVENUE, arm.stored_settings, old.arms[name].stored_settings)
+        for name, arm in new.arms.items()
     )
 
 

@@ -9,12 +9,15 @@ import datetime
 import json
 import re
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 from fairalloc.engine.folder import FileInfo, Storage
 from fairalloc.runs import layout
+from fairalloc.runs.facts import Facts
 from fairalloc.runs.layout import DamagedError, NewerFormatError
 
 # The date, the attempt for that date, and random digits that keep racing jobs apart.
@@ -39,6 +42,11 @@ class RunFolder:
     state: State
     manifest: dict[str, Any] | None
     files: dict[str, FileInfo]
+
+    @cached_property
+    def facts(self) -> Facts:
+        """The `manifest`, which a run that is ready or withdrawn always has."""
+        return layout.facts_of(self.manifest or {}, self.run_id)
 
     @property
     def folder(self) -> str:
@@ -85,10 +93,15 @@ def inspect(storage: Storage, run_id: str) -> RunFolder:
     return RunFolder(run_id, state, manifest, files)
 
 
+def ready_runs(storage: Storage) -> Iterator[RunFolder]:
+    """Yield the runs that could be served, newest first."""
+    entries = (inspect(storage, run_id) for run_id in run_ids(storage))
+    return (entry for entry in entries if entry.state is State.READY)
+
+
 def newest_ready(storage: Storage) -> RunFolder | None:
     """Return the run that the pointer should name."""
-    entries = (inspect(storage, run_id) for run_id in run_ids(storage))
-    return next((entry for entry in entries if entry.state is State.READY), None)
+    return next(ready_runs(storage), None)
 
 
 def base_of(storage: Storage, date: datetime.date) -> RunFolder | None:

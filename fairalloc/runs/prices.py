@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fairalloc.runs.arms import describe_arm, read_arm
-from fairalloc.runs.tables import StoredTables
+from fairalloc.runs.tables import StoredTables, read_arm
 
 
 class StoredPrices(NamedTuple):
@@ -38,7 +37,7 @@ class StoredPrices(NamedTuple):
 
 def read_prices(run: StoredTables, arm: str | None) -> StoredPrices:
     """Read an arm's prices, or the platform's for None. What a run didn't store counts as 0."""
-    if describe_arm(run.manifest, arm)["bounds"] is None:  # nobody was in it, so it had no market
+    if run.facts.part(arm).bounds is None:  # nobody was in it, so it had no market
         arm = None
     products = read_arm(run, "products", arm).to_pandas()
 

@@ -60,6 +60,7 @@ def current_run(storage: Storage) -> Run | None:
     return Run(storage, entry.folder, entry.manifest)
 
 
+# MOVED: current_run(storage).facts
 def current_manifest(storage: Storage) -> dict[str, Any] | None:
     """Return the manifest of `current_run`."""
     run = current_run(storage)
@@ -140,7 +141,6 @@ class Draft:
         """
         storage = self._storage
         run = Run(storage, self._folder, self._complete(manifest))
-        layout.require_keys(run.manifest, f"The manifest of {run.location}")
         require_sound(run, "It was not published.", checksums=False)
         if report is not None:
             self._write_report(run, report)

@@ -1,13 +1,12 @@
 """The rules of a single list, read from a run's files. This shares no code with the optimiser."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairalloc.runs.arms import arms_with_lists, describe_arm, holdouts
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.tables import StoredTables, list_owners
 from fairalloc.settings.rules import PAIR_INPUTS, PAIR_RULES, Does, PairRule, pair_rules
@@ -69,28 +68,27 @@ class StoredRules:
     """
 
     def __init__(self, run: StoredTables) -> None:
-        manifest, settings = run.manifest, run.manifest["settings"]
-        rules = settings.get("rules") or {}
-        self.match: list[str] = rules.get("match") or []
+        facts, settings = run.facts, run.facts.settings
+        self.match = settings.rules.match
         self.keep_best: dict[str | None, int] = {}
         self._lengths: dict[str | None, tuple[int, int]] = {}
         self.products: int = len(run.read("products", ["product_id"]))
-        self._holdouts, stored = holdouts(manifest), run.column_names("model/resellers")
-        for arm in None, *arms_with_lists(manifest):
-            own = describe_arm(manifest, arm)
-            bounds = own["bounds"] or own["settings"]["allocation"]
-            self._lengths[arm] = bounds["min_products"], bounds["max_products"] or self.products
-            if arm in arms_with_lists(manifest):
-                self.keep_best[arm] = (own["settings"].get("rules") or {}).get("keep_best") or 0
+        self._holdouts, stored = facts.holdouts, run.column_names("model/resellers")
+        for arm in None, *facts.arms_with_lists:
+            own = facts.settings_of(arm)
+            bounds = facts.part(arm).bounds or own.allocation
+            self._lengths[arm] = bounds.min_products, bounds.max_products
+            if arm in facts.arms_with_lists:
+                self.keep_best[arm] = own.rules.keep_best
 
         self.columns = ["match"] * bool(self.match)
         # An input's column is asked for even if it is missing, since the run is then damaged.
-        self.columns += [name for name in PAIR_INPUTS if settings.get(name) is not None]
+        self.columns += [name for name in PAIR_INPUTS if getattr(settings, name) is not None]
         made = [name for name in (*pair_rules(), *_LENGTHS) if name not in PAIR_INPUTS]
         self.columns += [name for name in made if name in stored]
         closing = set(pair_rules(Does.CLOSES, Does.RESTRICTS)) & set(self.columns)
         self.closing = [rule for rule in PAIR_RULES if rule.name in closing]
-        self.caps = _read_caps(run, rules)
+        self.caps = _read_caps(run)
         cells = run.read("products", ["match"])["match"] if self.match else None
         self._offers = [_offers(_element(cells, at)) for at in range(len(self.match))]
 
@@ -211,12 +209,12 @@ class StoredRules:
         return np.array(chosen, np.int64)
 
 
-def _read_caps(run: StoredTables, rules: dict[str, Any]) -> list[Cap]:
-    caps = []
-    if limit := rules.get("max_per_category"):
+def _read_caps(run: StoredTables) -> list[Cap]:
+    caps, rules = [], run.facts.settings.rules
+    if limit := rules.max_per_category:
         categories = run.read("products", ["category"])["category"].combine_chunks()
         caps.append(Cap("category", limit, _codes(categories)))
-    if limits := rules.get("max_per"):
+    if limits := rules.max_per:
         groups = run.read("products", ["groups"])["groups"]
         for at, (name, limit) in enumerate(limits.items()):
             caps.append(Cap(name, limit, _codes(_element(groups, at))))

@@ -26,7 +26,7 @@ class Run(StoredTables):
     Attributes
     ----------
     manifest
-        The settings, counts and totals of the run.
+        The settings, counts and totals of the run, as ``manifest.json`` has them.
     source, folder
         The storage that holds the run, and its folder there.
     """
@@ -128,7 +128,7 @@ class Run(StoredTables):
     @property
     def has_units(self) -> bool:
         """Whether the run learned units. If not, it counts a sale as one."""
-        return self.manifest["model"].get("units") == "learned"
+        return self.facts.model.units == "learned"
 
     def _by_pair(
         self, function: Callable[[pa.Table], np.ndarray], reseller_ids: Iterable[str]

@@ -24,15 +24,15 @@ class StoredModel:
     """
 
     def __init__(self, run: StoredTables) -> None:
-        description, table = run.manifest["model"], run.read("model/products")
-        self._link = description["link"]
+        description, table = run.facts.model, run.read("model/products")
+        self._link = description.link
         if self._link not in ("sigmoid", "clip"):
             raise DamagedError(f"The manifest's model.link is {self._link!r}, not sigmoid or clip.")
         self.product_ids = pd.Index(table["product_id"].to_pylist(), name="product_id")
         self.revenue = run.read("products", ["revenue"])["revenue"].to_numpy()
         factors = flatten(table["factors"], np.float32).reshape(len(table), -1)
         self._factors = np.ascontiguousarray(factors.T)
-        self._units = table["units"].to_numpy() if description.get("units") == "learned" else None
+        self._units = table["units"].to_numpy() if description.units == "learned" else None
         self.columns = ["factors", "history", "adjustments"]
         if self._units is not None:
             self.columns += ["units", "bought", "unit_factors"]

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.values.labels import parse_ids, parse_tags
-from fairalloc.runs.arms import stored_experiment
 from fairalloc.runs.list_builder import ListBuilder
 from fairalloc.runs.prices import StoredPrices, read_prices
 from fairalloc.runs.rules import FREE, StoredRules
@@ -27,7 +26,7 @@ class ListServer:
 
     def __init__(self, run: StoredTables, model: StoredModel) -> None:
         self._run, self._model, self._rules = run, model, StoredRules(run)
-        self._experiment = stored_experiment(run.manifest)
+        self._experiment = run.facts.assignment
         self._ids: list[str] = model.product_ids.tolist()
         self._id_array = pa.array(self._ids, pa.string())
         self._numbers = {name: number for number, name in enumerate(self._ids)}
@@ -35,7 +34,7 @@ class ListServer:
 
     def product_id(self, typed: str) -> str | None:
         """Return a product's id as the run has it, or None if it has no such product."""
-        name = typed if typed in self._numbers else _as_read(typed)
+        name = typed if typed in self._numbers else as_read(typed)
         return name if name in self._numbers else None
 
     def list_for(
@@ -51,7 +50,7 @@ class ListServer:
         if len(rows := self._profiles([reseller_id])):
             if not listed and all(rows["match"][0][at].as_py() == values[at] for at in values):
                 return []
-        elif (name := _as_read(reseller_id)) not in (None, reseller_id):
+        elif (name := as_read(reseller_id)) not in (None, reseller_id):
             return self.list_for(name, without, match)
         else:
             rows = self._newcomer
@@ -118,7 +117,7 @@ class ListServer:
         return lists
 
     def _idle(self, ids: list[str]) -> set[str]:
-        if not self._run.manifest.get("rules", {}).get("idle_resellers"):
+        if not self._run.facts.rules.idle_resellers:
             return set()
         rows = self._run.read("resellers", ["reseller_id", "active"], ids)
         return set(rows["reseller_id"].filter(pc.invert(rows["active"])).to_pylist())
@@ -130,8 +129,7 @@ class ListServer:
     @cached_property
     def _newcomer(self) -> pa.Table:
         """The row that a reseller without events would have in ``model/resellers``."""
-        description = self._run.manifest["model"]
-        if (factors := description.get("newcomer")) is None:
+        if (factors := self._run.facts.model.newcomer) is None:
             # Earlier releases stored no such profile. The mean reseller's stands in for it.
             sample = next(self._run.batches("model/resellers", ["factors"], _TYPICAL_SAMPLE))
             stored = flatten(sample["factors"], np.float32)
@@ -172,6 +170,6 @@ def _widened(lists: np.ndarray, width: int) -> np.ndarray:
     return np.pad(lists, [(0, 0), (0, max(0, width - lists.shape[1]))], constant_values=FREE)
 
 
-def _as_read(typed: str) -> str | None:
+def as_read(typed: str) -> str | None:
     """Return an id as the job reads it from a file, where ``17850.0`` is ``17850``."""
     return parse_ids(pa.array([typed], pa.string())).values[0].as_py()

@@ -4,6 +4,7 @@ import bisect
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fairalloc.engine.folder import Storage, within
 from fairalloc.engine.storage import plain_errors
 from fairalloc.errors import InputError
 from fairalloc.runs import layout
+from fairalloc.runs.facts import Facts
 from fairalloc.runs.layout import DamagedError
 
 _PAIR = ["reseller_id", "product_id"]
@@ -38,6 +40,11 @@ class StoredTables:
         self.manifest = manifest
         self._indexes: dict[str, list[_FileIndex]] = {}
 
+    @cached_property
+    def facts(self) -> Facts:
+        """The manifest, typed and with what earlier releases lack filled in."""
+        return layout.facts_of(self.manifest, f"The manifest of {self.location}")
+
     @property
     def location(self) -> str:
         """The address of the run's folder, without credentials."""
@@ -45,7 +52,7 @@ class StoredTables:
 
     def has_table(self, table: str) -> bool:
         """Tell whether the run stored a table that only some settings ask for."""
-        return any(name.startswith(f"{table}/") for name in self.manifest["files"])
+        return any(name.startswith(f"{table}/") for name in self.facts.files)
 
     def column_names(self, table: str) -> list[str]:
         """Return a table's columns, which depend on the settings and on the release."""
@@ -122,9 +129,9 @@ class StoredTables:
                         yield _rows_of(rows, ids).select(columns).cast(decoded)
 
     def _files(self, table: str) -> list[str]:
-        if table not in layout.TABLES:
-            raise InputError(f"A run has no table {table!r}, only {', '.join(layout.TABLES)}.")
-        names = sorted(name for name in self.manifest["files"] if name.startswith(f"{table}/"))
+        names = sorted(name for name in self.facts.files if name.startswith(f"{table}/"))
+        if table not in layout.TABLES and table not in (stored := tables_of(self.facts)):
+            raise InputError(f"The run has no table {table!r}, only {', '.join(stored)}.")
         if not names:
             raise DamagedError(f"The run {self.location} has no files for its {table} table.")
         return [within(self.folder, name) for name in names]
@@ -146,6 +153,19 @@ class StoredTables:
                 raise DamagedError(f"{address} is missing: was the run pruned?") from None
             except pa.ArrowInvalid as error:
                 raise DamagedError(f"{address} is not valid Parquet: {error}") from None
+
+
+def tables_of(facts: Facts) -> list[str]:
+    """Return the names of the tables that a run stored."""
+    return sorted({name.rpartition("/")[0] for name in facts.files})
+
+
+def read_arm(run: StoredTables, table: str, arm: str | None) -> pa.Table:
+    """Read an arm's ``products``, ``suppliers`` or ``metrics``, or the platform's for None."""
+    if arm is None:
+        return run.read(table).combine_chunks()
+    rows = run.read(f"arms/{table}")
+    return rows.filter(pc.equal(rows["arm"], arm)).combine_chunks()
 
 
 def entries_of(run: StoredTables, product: str) -> pa.Table:

@@ -134,9 +134,9 @@ def age_in_days(date: str) -> int:
 
 
 def _needed_base(storage: Storage, newest: RunFolder | None) -> str | None:
-    if not (newest and newest.manifest and depends_on_base(newest.manifest["settings"])):
+    if not (newest and depends_on_base(newest.facts.stored_settings)):
         return None
-    base = history.base_of(storage, datetime.date.fromisoformat(newest.manifest["date"]))
+    base = history.base_of(storage, newest.facts.date)
     return base.run_id if base else None
 
 

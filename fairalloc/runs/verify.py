@@ -13,6 +13,7 @@ from fairalloc.runs import layout
 from fairalloc.runs.audit.checks import audit_run
 from fairalloc.runs.audit.findings import Findings
 from fairalloc.runs.run import Run
+from fairalloc.runs.tables import tables_of
 
 
 def verify_run(run: Run, checksums: bool = True) -> list[str]:
@@ -55,9 +56,9 @@ def checksum(source: Storage, path: str) -> str:
 def check_files(run: Run) -> list[str]:
     """Return a sentence for each file that is not what the manifest says."""
     faults, found = [], run.source.files(run.folder)
-    for name, entry in run.manifest["files"].items():
+    for name, entry in run.facts.files.items():
         try:
-            if checksum(run.source, within(run.folder, name)) != entry["sha256"]:
+            if checksum(run.source, within(run.folder, name)) != entry.sha256:
                 faults.append(f"{name} has changed since it was written.")
             elif (crc := _crc_name(name)) in found and not _crc_matches(run, name, crc):
                 faults.append(
@@ -67,7 +68,9 @@ def check_files(run: Run) -> list[str]:
         except FileNotFoundError:
             faults.append(f"{name} is missing.")
     # Whoever reads a table as a folder would take these in.
-    strays = sorted(set(filter(layout.is_data_file, found)) - run.manifest["files"].keys())
+    tables = tuple(f"{table}/" for table in tables_of(run.facts))
+    unlisted = filter(layout.is_data_file, sorted(found.keys() - run.facts.files.keys()))
+    strays = [name for name in unlisted if name.startswith(tables) or name.endswith(".parquet")]
     return faults + [f"{name} is not in the manifest." for name in strays]
 
 

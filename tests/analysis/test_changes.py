@@ -25,7 +25,9 @@ def nights(tmp_path_factory):
     made += [small.make(2, shortest=0, more=[0, 1, 2, 25, 4, 6])]
     ids = []
     for number, one in enumerate(made, 1):
-        one.manifest["base"] = {"run_id": ids[-1]} if ids else None
+        counts = dict.fromkeys(["entries", "forced", "chosen", "changed_share"], 0)
+        if ids:
+            one.manifest["base"] = {"run_id": ids[-1], "date": small.day(number - 1)} | counts
         ids.append(small.publish(out, number, one).run_id)
     return out, ids, [lists_in(one) for one in made]
 

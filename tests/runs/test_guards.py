@@ -5,6 +5,7 @@ import pydantic
 import pytest
 
 from fairalloc import load_run
+from fairalloc.runs.facts import Facts, Totals
 from fairalloc.runs.guards import check_input, check_totals, compare_with_current
 from fairalloc.settings.output import Guards
 from tests.runs.featured import Featured
@@ -12,12 +13,12 @@ from tests.runs.small import configure, day, make, publish
 
 SETTINGS = {"allocation": {"exposure_share": 0.5}, "expertise": {"path": "s3a://me:pw@b/x"}}
 TOTALS = {"resellers": 100, "products": 50, "revenue": 1000.0}
-PREVIOUS = {
-    "run_id": "last",
-    "date": "2024-03-10",
-    "totals": TOTALS,
-    "settings": SETTINGS | {"expertise": {"path": "s3a://***@b/x"}},
-}
+PREVIOUS = Facts.model_construct(
+    run_id="last",
+    date=day(10),
+    totals=Totals.model_construct(**TOTALS),
+    settings=SETTINGS | {"expertise": {"path": "s3a://***@b/x"}},
+)
 COLLAPSE = {"resellers": 1, "products": 1, "revenue": 1.0}
 
 
@@ -61,7 +62,7 @@ def test_settings_that_leave_revenue_alone_excuse_nothing():
     def settings(memory, day):
         return {"allocation": {"task_memory_mb": memory}, "expertise": {"path": f"scores/{day}"}}
 
-    previous = PREVIOUS | {"settings": settings(512, 10)}
+    previous = PREVIOUS.model_copy(update={"stored_settings": settings(512, 10)})
     assert len(check_totals(Guards(), COLLAPSE, settings(256, 11), day(11), previous)) == 3
 
 

@@ -6,12 +6,12 @@ import pytest
 
 from fairalloc.engine.storage import open_storage
 from fairalloc.errors import FairallocError, InputError
-from fairalloc.runs.publish import Draft, current_manifest
+from fairalloc.runs.publish import Draft, current_run
 from tests.runs.small import configure, day, folders, make, publish, served, write
 
 
 def test_a_published_run_is_current_and_has_its_report(tmp_path):
-    assert current_manifest(open_storage(tmp_path / "out")) is None
+    assert current_run(open_storage(tmp_path / "out")) is None
     outcome = publish(tmp_path / "out", report=lambda run: f"{len(run.resellers)} résumés")
     folder = tmp_path / "out" / "runs" / outcome.run_id
     assert outcome.current and outcome.folder == str(folder)
@@ -84,7 +84,7 @@ def test_a_bad_pointer_keeps_the_guards_on_and_is_mended_even_by_a_backfill(tmp_
     (tmp_path / "latest.json").unlink()
     if pointer is not None:
         (tmp_path / "latest.json").write_bytes(pointer)
-    assert current_manifest(open_storage(tmp_path))["run_id"] == newest
+    assert current_run(open_storage(tmp_path)).facts.run_id == newest
     assert not publish(tmp_path, 2).current
     assert served(tmp_path)["run_id"] == newest
 
@@ -92,7 +92,7 @@ def test_a_bad_pointer_keeps_the_guards_on_and_is_mended_even_by_a_backfill(tmp_
 def test_a_current_run_that_lost_files_gives_way(tmp_path):
     older = publish(tmp_path, 1).run_id
     shutil.rmtree(f"{publish(tmp_path, 5).folder}/allocations")
-    assert current_manifest(open_storage(tmp_path))["run_id"] == older
+    assert current_run(open_storage(tmp_path)).facts.run_id == older
     assert publish(tmp_path, 2).current
 
 

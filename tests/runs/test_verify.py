@@ -122,7 +122,7 @@ def test_a_damaged_hadoop_checksum_is_found(spark, tmp_path):
     [part], [crc] = (list((tmp_path / "by Spark").glob(f"{dot}part-*")) for dot in ("", "."))
     part, crc = (path.rename(folder / "allocations" / path.name) for path in (part, crc))
     run, name = load_run(folder), f"allocations/{part.name}"
-    run.manifest["files"][name] = {"sha256": verify.checksum(run.source, name)}
+    run.manifest["files"][name] = {"bytes": 0, "sha256": verify.checksum(run.source, name)}
     assert verify.check_files(run) == []
     sound = crc.read_bytes()
     flipped = [sound[:at] + bytes([sound[at] ^ 1]) + sound[at + 1 :] for at in range(len(sound))]

@@ -82,7 +82,7 @@ def test_a_column_that_is_named_like_a_secret_keeps_its_cap(tmp_path):
 def test_what_is_kept_must_be_the_best_unless_it_gave_way(tmp_path):
     small = Featured(0, keep_best=2).small  # it keeps the first of a random list
     small.manifest["settings"]["rules"]["max_per"] = {}
-    del small.manifest["settings"]["allowed"]
+    del small.manifest["settings"]["allowed"], small.manifest["rules"]["allowed_pairs"]
     small.tables["model/resellers"]["min_products"] = small.manifest["rules"]["short_lists"] = 0
     assert "don't keep their best" in refusal(tmp_path, small)
     small.manifest["rules"]["kept_dropped"] = 1

@@ -62,8 +62,8 @@ def top_lists(spark: SparkSession, run: Run) -> DataFrame:
 
 def all_pairs(spark: SparkSession, run: Run, sales: Sales) -> tuple[np.ndarray, bool]:
     """Return `tally_bands` over all pairs, listed or not, and whether resellers were sampled."""
-    totals, elapsed = run.manifest["totals"], sales.days / sales.horizon
-    share = _MAX_CELLS / (totals["resellers"] * totals["products"])
+    totals, elapsed = run.facts.totals, sales.days / sales.horizon
+    share = _MAX_CELLS / (totals.resellers * totals.products)
     shared = spark.sparkContext.broadcast(run.model)
 
     def count(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

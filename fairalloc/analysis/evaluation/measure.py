@@ -49,13 +49,13 @@ def evaluate(inputs: Inputs, run: Run, look_back: bool = False) -> dict[str, Any
         bands, sampled = all_pairs(spark, run, sales)
     expected, sold = bands[1:].sum(axis=1).tolist()
     return {
-        "run_id": run.manifest["run_id"],
-        "date": run.manifest["date"],
+        "run_id": run.facts.run_id,
+        "date": run.facts.date.isoformat(),
         "start": sales.start.isoformat(),
         "days": sales.days,
         "horizon_days": sales.horizon,
-        "units": "learned" if run.has_units else "one",
-        "resellers": run.manifest["totals"]["resellers"],
+        "units": run.facts.model.units,
+        "resellers": run.facts.totals.resellers,
         "resellers_with_lists": with_lists,
         "products": len(run.products),
         "new_products": None if sales.new is None else int(sales.new.sum()),

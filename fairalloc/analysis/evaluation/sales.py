@@ -1,9 +1,7 @@
 """What was bought within a run's horizon."""
 
 import datetime
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +13,7 @@ from fairalloc.errors import InputError
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import date_of, day_number
 from fairalloc.runs.earlier import nights_until
+from fairalloc.runs.facts import Facts
 from fairalloc.runs.run import Run, open_run
 from fairalloc.text import counted
 
@@ -49,17 +48,13 @@ class PurchaseLog:
         self._days = to_arrow(self.inputs.purchases.select("day").distinct())["day"].to_numpy()
         self.first_day = int(self._days.min())
 
-    def days_of(self, manifest: Mapping[str, Any]) -> range:
+    def days_of(self, facts: Facts) -> range:
         """Return the day numbers of a run's horizon that the log covers."""
-        start = day_number(datetime.date.fromisoformat(manifest["date"]))
-        end = start + _horizon(manifest)
+        start = day_number(facts.date)
+        end = start + facts.settings.expertise.horizon_days
         # A stray row with a far date must not pass for a log that covers the horizon.
         last = self._days[self._days < end + _LONGEST_PAUSE].max(initial=start - 1)
         return range(max(start, self.first_day), min(end, int(last) + 1))
-
-
-def _horizon(manifest: Mapping[str, Any]) -> int:
-    return int(manifest["settings"]["expertise"]["horizon_days"])
 
 
 def best_covered(current: Run, log: PurchaseLog) -> Run:
@@ -68,8 +63,9 @@ def best_covered(current: Run, log: PurchaseLog) -> Run:
     If there is none, it is the one with most of its horizon there.
     """
     newest_first = nights_until(current, _MOST_RUNS)[::-1]
-    best = max(newest_first, key=lambda one: len(log.days_of(one)) / _horizon(one))
-    return current if best is current.manifest else open_run(current.source, best["run_id"])
+    covered = [len(log.days_of(one)) / one.settings.expertise.horizon_days for one in newest_first]
+    best = newest_first[np.argmax(covered)]
+    return current if best is current.facts else open_run(current.source, best.run_id)
 
 
 def numbered(frame: DataFrame, run: Run) -> DataFrame:
@@ -88,11 +84,11 @@ def sales_since(run: Run, log: PurchaseLog) -> Sales:
     InputError
         If the log has no day of the run's horizon.
     """
-    date, horizon = datetime.date.fromisoformat(run.manifest["date"]), _horizon(run.manifest)
+    date, horizon = run.facts.date, run.facts.settings.expertise.horizon_days
     purchases, day = log.inputs.purchases, F.col("day")
-    if not (days := log.days_of(run.manifest)):
+    if not (days := log.days_of(run.facts)):
         raise InputError(
-            f"Run {run.manifest['run_id']} forecasts the {counted(horizon, 'day')} from {date}, "
+            f"Run {run.facts.run_id} forecasts the {counted(horizon, 'day')} from {date}, "
             f"but the purchases run from {date_of(log.first_day)} to {log.inputs.last_day}. Wait "
             "for more of them, and keep runs for longer than their horizon."
         )

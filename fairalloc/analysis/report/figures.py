@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from fairalloc.analysis import totals
 from fairalloc.analysis.suppliers import supplier_table
 from fairalloc.runs.earlier import nights_until
+from fairalloc.runs.facts import Facts
 from fairalloc.runs.run import Run
 
 _LEADERS = 3
@@ -116,20 +117,20 @@ def example_resellers(run: Run, figures: Figures) -> dict[str, str]:
     return {kind: ids[row].as_py() for kind, row in rows.items()}
 
 
-def _nights(manifests: list[dict[str, Any]]) -> pd.DataFrame:
+def _nights(runs: list[Facts]) -> pd.DataFrame:
     rows = []
-    for manifest in manifests:
-        base, change = manifest.get("base") or {}, manifest.get("change") or {}
+    for facts in runs:
+        base, change = facts.base, facts.base or facts.change
         rows.append(
             {
                 # An older run's welfare of 0 only says that one list was worthless.
-                "nash_welfare": manifest["totals"].get("nash_welfare") or None,
-                "revenue": manifest["totals"].get("revenue"),
-                "changed": (base or change).get("changed_share"),
-                "forced": base["forced"] / base["entries"] if base.get("entries") else None,
+                "nash_welfare": facts.totals.nash_welfare or None,
+                "revenue": facts.totals.revenue,
+                "changed": change and change.changed_share,
+                "forced": base.forced / base.entries if base and base.entries else None,
             }
         )
-    return pd.DataFrame(rows, pd.to_datetime([one["date"] for one in manifests]), dtype=float)
+    return pd.DataFrame(rows, pd.to_datetime([str(one.date) for one in runs]), dtype=float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,8 +30,8 @@ def describe_base(base: PreviousRun, results: list[ArmResult], metrics: Metrics)
         forced += int(min(sums["new"], max(sums["vacant"], short) + needed))
     new, entries = (int(metrics.platform.sums[name]) for name in ("new", "entries"))
     return {
-        "run_id": base.manifest["run_id"],
-        "date": base.manifest["date"],
+        "run_id": base.run.facts.run_id,
+        "date": base.run.facts.date,
         "entries": entries,
         "forced": forced,
         "chosen": new - forced,
@@ -47,8 +47,8 @@ def change_since(
     It is None if the previous lists can't be read, which must not stop their replacement.
     """
     change = {
-        "previous_run_id": previous.manifest["run_id"],
-        "previous_totals": previous.manifest["totals"],
+        "previous_run_id": previous.facts.run_id,
+        "previous_totals": previous.facts.totals.stated,
     }
     if base is not None and base["run_id"] == change["previous_run_id"]:
         return change | {"changed_share": base["changed_share"], "sampled": False}

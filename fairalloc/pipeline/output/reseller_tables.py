@@ -5,9 +5,9 @@ from functools import reduce
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import ArrayType
 
+from fairalloc.engine.arrow import spark_schema
 from fairalloc.engine.threads import SparkThreads
 from fairalloc.expertise.frames import MODEL_COLUMNS
 from fairalloc.pipeline.products import has_several_caps
@@ -31,7 +31,7 @@ def all_lists(results: list[ArmResult], resellers: Resellers, settings: Settings
     if (rest := _without_lists(resellers, settings)) is not None:
         blanks = {"active": F.lit(True), "last_event": F.lit(None)}
         columns = []
-        for field in from_arrow_schema(RESELLER_SCHEMA):
+        for field in spark_schema(RESELLER_SCHEMA):
             if isinstance(field.dataType, ArrayType):
                 value = F.array()
             elif field.name in rest.columns:

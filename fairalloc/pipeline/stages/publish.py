@@ -17,9 +17,10 @@ from fairalloc.pipeline.output.manifest import describe_lists, versions
 from fairalloc.pipeline.output.metrics import Metrics
 from fairalloc.pipeline.output.reseller_tables import write_reseller_tables
 from fairalloc.pipeline.output.warnings import plan_warnings, result_warnings
-from fairalloc.pipeline.previous import check_experiment, find_base
+from fairalloc.pipeline.previous import find_base
 from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.results import ArmResult
+from fairalloc.runs.experiments import check_experiment, experiments_until
 from fairalloc.runs.guards import check_input, compare_with_current
 from fairalloc.runs.publish import Draft, Outcome, current_run
 from fairalloc.settings.load import Settings
@@ -49,7 +50,7 @@ class Publisher:
         self.warnings: list[str] = []
         self._heed(input_guards(settings, inputs, date), *inputs.unreadable_rows)
         self._storage = open_storage(settings.output.path, job.spark)
-        check_experiment(self._storage, settings)
+        self.warnings += check_experiment(self._storage, settings.experiment)
         self._draft = job.enter_context(Draft(self._storage, inputs.date))
         self.base = find_base(self._storage, inputs, self.warnings)
 
@@ -100,6 +101,7 @@ class Publisher:
             "inputs": inputs.counts,
             "column_values": inputs.column_values,
             **describe_lists(results, metrics, self._settings),
+            "experiments": experiments_until(self._storage, inputs.date, self._settings.experiment),
             "base": self.base and describe_base(self.base, results, metrics),
             "model": learned.description,
             "backtest": learned.backtest,

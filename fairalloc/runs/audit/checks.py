@@ -3,7 +3,6 @@
 import numpy as np
 import pyarrow as pa
 
-from fairalloc.runs.arms import arms_with_lists, describe_arm, read_arm, stored_arms
 from fairalloc.runs.audit import bounds, lists, metrics
 from fairalloc.runs.audit.chunks import read_run
 from fairalloc.runs.audit.findings import Findings, numbers, out_of_order
@@ -12,6 +11,7 @@ from fairalloc.runs.audit.totals import Totals
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.run import Run
+from fairalloc.runs.tables import read_arm
 
 _RESELLERS_RECOMPUTED = 8
 
@@ -24,7 +24,7 @@ def audit_run(run: Run, findings: Findings) -> None:
     _require_same_products(run.read("model/products", ["product_id"]), products, "model/products")
 
     checker, sample = RuleChecker(run, rules, findings), set[str]()
-    totals = {arm: Totals(len(products), arm) for arm in (None, *stored_arms(run.manifest))}
+    totals = {arm: Totals(len(products), arm) for arm in (None, *run.facts.arms)}
     for chunk in read_run(run, rules.columns, ids, findings):
         lists.check_ranks(chunk, findings)
         lists.check_utilities(chunk, revenue, findings)
@@ -46,31 +46,30 @@ def audit_run(run: Run, findings: Findings) -> None:
 def _check_platform(
     run: Run, products: pa.Table, totals: dict[str | None, Totals], findings: Findings
 ) -> None:
-    manifest, scores, overdue = run.manifest, dict[str | None, float](), 0
-    for name, described in stored_arms(manifest).items():
-        findings.compare(f"The arm {name}", described, {"resellers": totals[name].resellers})
-    for arm in arms_with_lists(manifest):
+    facts, scores, overdue = run.facts, dict[str | None, float](), 0
+    for name, described in facts.arms.items():
+        findings.compare(f"The arm {name}", described.stated, {"resellers": totals[name].resellers})
+    for arm in facts.arms_with_lists:
         if not totals[arm].resellers:
             continue
-        own, stated = findings.within(arm and f"In the arm {arm}"), describe_arm(manifest, arm)
-        settings = stated["settings"]
-        turns = bool(settings["allocation"].get("carry_over"))
+        own, settings = findings.within(arm and f"In the arm {arm}"), facts.settings_of(arm)
+        turns = settings.allocation.carry_over
         overdue += _check_bounds(run, arm, products, totals[arm], turns, own)
-        scores[arm] = metrics.score_of(totals[arm], products, settings.get("objective") or {})
+        scores[arm] = metrics.score_of(totals[arm], products, dict(settings.objective))
         if arm is not None:
-            [row] = read_arm(run, "metrics", arm).to_pylist()
+            [row], stated = read_arm(run, "metrics", arm).to_pylist(), facts.arms[arm].stated
             metrics.check_metrics(stated["totals"], row, totals[arm], scores[arm], own)
-    if stored_arms(manifest):  # the arms' floors, ceilings and stock add up to the platform's
+    if facts.arms:  # the arms' floors, ceilings and stock add up to the platform's
         _check_bounds(run, None, products, totals[None], False, findings)
         scores[None] = _geometric_mean(scores, totals)
-    if manifest.get("turns") or overdue:
-        findings.compare("The manifest", manifest["turns"], {"overdue": overdue})
+    if facts.turns or overdue:
+        findings.compare("The manifest", dict(facts.turns or {}), {"overdue": overdue})
 
-    by_cluster = manifest["settings"]["allocation"]["scope"] == "cluster"
+    by_cluster = facts.settings.allocation.scope == "cluster"
     row = metrics.check_clusters(
         run.read("metrics").to_pylist(), totals[None], by_cluster, findings
     )
-    metrics.check_metrics(manifest["totals"], row, totals[None], scores[None], findings)
+    metrics.check_metrics(facts.totals.stated, row, totals[None], scores[None], findings)
 
 
 def _check_bounds(

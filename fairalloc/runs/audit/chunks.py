@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairalloc.runs.arms import holdouts
 from fairalloc.runs.audit.findings import Findings, numbers, out_of_order, unequal
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.streams import merge_by_reseller, read_chunks
@@ -59,14 +58,14 @@ def read_run(
             raise DamagedError(f"allocations lists {unknown!r}, which is not in products.")
         product = known.to_numpy().astype(np.int64)
         active, arms = np.ones(len(ids), bool), np.full(len(ids), None)
-        if "rules" in run.manifest:  # the first release had none
+        if run.facts.has_rules:
             if resellers["active"].null_count:
                 raise DamagedError("resellers has a null in its column active.")
             active = resellers["active"].to_numpy()
-        if run.manifest.get("experiment"):
+        if run.facts.experiment:
             arms = resellers["arm"].to_numpy()
         pairs = np.sort(owner * len(products) + product)
-        in_holdout = np.isin(arms, np.array(holdouts(run.manifest), object))
+        in_holdout = np.isin(arms, np.array(run.facts.holdouts, object))
         yield Chunk(resellers, model, entries, owner, product, pairs, active, arms, in_holdout)
 
 

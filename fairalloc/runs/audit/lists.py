@@ -3,7 +3,6 @@
 import numpy as np
 import pyarrow as pa
 
-from fairalloc.runs.arms import describe_arm, stored_arms
 from fairalloc.runs.audit.chunks import Chunk
 from fairalloc.runs.audit.findings import Findings, differ, numbers
 from fairalloc.runs.rules import StoredRules
@@ -55,7 +54,7 @@ def check_model(run: Run, sample: list[str], findings: Findings) -> None:
     columns = expertise.columns.get_indexer(entries["product_id"].to_pylist())
     found = expertise.to_numpy()[rows, columns]
     wrong = ~np.isclose(found, numbers(entries, "expertise"), rtol=1e-3, atol=1e-5)
-    if "units" in run.manifest["model"]:
+    if "units" in run.facts.model.stated:
         wrong |= differ(run.units(sample).to_numpy()[rows, columns], numbers(entries, "units"))
     findings.flag("Sampled entries that the model doesn't give", wrong, entries["reseller_id"])
 
@@ -66,15 +65,15 @@ def check_best_kept(run: Run, rules: StoredRules, sample: list[str], findings: F
     ``keep_best`` gives way to ceilings, stock and ``min_gain``. Under several caps, a tie between
     two products can also change which others fit.
     """
-    if run.manifest["rules"].get("kept_dropped") or len(rules.caps) > 1:
+    if run.facts.rules.kept_dropped or len(rules.caps) > 1:
         return
     rows, resellers = (
         run.read(name, resellers=sample) for name in ("model/resellers", "resellers")
     )
-    arms = resellers["arm"].to_pylist() if stored_arms(run.manifest) else [None] * len(rows)
+    arms = resellers["arm"].to_pylist() if run.facts.arms else [None] * len(rows)
     wrong = np.zeros(len(rows), bool)
     for row, own in enumerate(rules.for_resellers(rows, arms)):
-        if describe_arm(run.manifest, arms[row])["settings"].get("stability", {}).get("min_gain"):
+        if run.facts.settings_of(arms[row]).stability.min_gain:
             continue
         [utility], count = run.model.utility(rows.slice(row, 1)), rules.keep_best[arms[row]]
         best, held = (

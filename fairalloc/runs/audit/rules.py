@@ -1,12 +1,10 @@
 """Check the rules of each single list, and each reseller's arm."""
 
-import datetime
 from collections import Counter
 
 import numpy as np
 import pyarrow.compute as pc
 
-from fairalloc.runs.arms import stored_experiment
 from fairalloc.runs.audit.chunks import Chunk
 from fairalloc.runs.audit.findings import Findings, numbers
 from fairalloc.runs.layout import DamagedError
@@ -22,9 +20,8 @@ class RuleChecker:
     """
 
     def __init__(self, run: StoredTables, rules: StoredRules, findings: Findings) -> None:
-        self._manifest, self._rules, self._findings = run.manifest, rules, findings
-        self._has_rules = "rules" in run.manifest  # the first release had none
-        self._experiment = stored_experiment(run.manifest)
+        self._facts, self._rules, self._findings = run.facts, rules, findings
+        self._experiment = run.facts.assignment
         self._counts: Counter[str] = Counter()
 
     def check(self, chunk: Chunk) -> None:
@@ -32,29 +29,27 @@ class RuleChecker:
         if self._experiment:
             self._check_arms(chunk)
         self._check_lengths(chunk)
-        if not self._has_rules:
+        if not self._facts.has_rules:
             return
         self._counts["idle_resellers"] += int((~chunk.active & ~chunk.in_holdout).sum())
         self._check_open(chunk)
         for name in pair_rules():
             owners, _ = self._rules.pairs(chunk.model, name)
-            if len(owners) or f"{name}_pairs" in self._manifest["rules"]:
+            if len(owners) or f"{name}_pairs" in self._facts.rules.stated:
                 self._counts[f"{name}_pairs"] += int((~chunk.in_holdout[owners]).sum())
         self._check_held(chunk, "pinned", Does.PINS)
         if "kept" in self._rules.columns:
             self._check_kept(chunk)
         self._check_caps(chunk)
-        date = datetime.date.fromisoformat(self._manifest["date"])
-        late = pc.greater(chunk.entries["since"], date).fill_null(True).to_numpy()
+        late = pc.greater(chunk.entries["since"], self._facts.date).fill_null(True).to_numpy()
         self._flag_entries("Entries listed since a day after the run's date", late, chunk)
 
     def finish(self) -> None:
         """Check the manifest's counts."""
-        if not self._has_rules:
+        if not self._facts.has_rules:
             return
-        self._findings.compare("The manifest", self._manifest["rules"], self._counts)
-        rules = self._manifest["settings"]["rules"]
-        if self._counts["idle_resellers"] and not rules.get("active_days"):
+        self._findings.compare("The manifest", self._facts.rules.stated, self._counts)
+        if self._counts["idle_resellers"] and not self._facts.settings.rules.active_days:
             self._findings.add("Some resellers are idle, but rules.active_days is not set.")
 
     def _flag_entries(self, fault: str, wrong: np.ndarray, chunk: Chunk) -> None:
@@ -79,7 +74,7 @@ class RuleChecker:
         least, most = self._rules.lengths(chunk.model, chunk.arms)
         short = lengths < least
         self._counts["short_lists"] += int(short.sum())
-        if self._has_rules and short.any():
+        if self._facts.has_rules and short.any():
             short[short] = self._could_grow(chunk, np.flatnonzero(short))
         for words, wrong, limits in [
             ("shorter than min_products", short, least),
@@ -135,6 +130,6 @@ class RuleChecker:
             group = codes[chunk.product]
             cells = np.sort((chunk.owner * count + group)[group >= 0])
             over = np.unique(cells[limit:][cells[limit:] == cells[:-limit]] // count)
-            by_category = at == 0 and self._manifest["settings"]["rules"].get("max_per_category")
+            by_category = at == 0 and self._facts.settings.rules.max_per_category
             setting = "max_per_category" if by_category else f"max_per.{name}"
             self._flag_owners(f"Lists with more than {setting} = {limit} alike", over, chunk)
