@@ -131,7 +131,8 @@ def update_pointer(storage: Storage) -> str | None:
     Looking again after each write undoes a write that was overtaken by another job's.
     """
     while (newest := newest_ready(storage)) is not None:
-        if current_id(storage) == newest.run_id:
+        # A job that was killed while it replaced the pointer has left it under another name.
+        if current_id(storage) == newest.run_id and storage.read(layout.POINTER):
             return newest.run_id
         pointer = {"format_version": layout.FORMAT_VERSION, "path": newest.folder}
         storage.write(layout.POINTER, f"{json.dumps(pointer)}\n".encode())

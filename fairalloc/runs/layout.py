@@ -69,7 +69,7 @@ def facts_of(manifest: dict[str, Any], where: str) -> Facts:
 
 
 def _read_json(source: Storage, path: str) -> dict[str, Any] | None:
-    content = source.read(path)
+    content = source.read_replaced(path) if path == POINTER else source.read(path)
     if content is None:
         return None
     try:

@@ -3,6 +3,8 @@
 import pytest
 
 from fairalloc.engine.storage import open_storage
+from fairalloc.runs.run import open_run
+from fairalloc.runs.upkeep import rollback
 from tests.runs.small import publish, served
 
 pytestmark = pytest.mark.spark
@@ -107,6 +109,15 @@ def test_a_swap_that_fails_half_way_puts_the_old_file_back(stubborn, tmp_path):
         stubborn(tmp_path).write("latest.json", b"new")
     files = {path.name: path.read_text() for path in tmp_path.iterdir()}
     assert files == {"latest.json": "old", ".fails": ""}
+
+
+def test_a_job_killed_between_the_renames_leaves_its_readers_a_run(stubborn, tmp_path):
+    run_id = publish(tmp_path).run_id
+    (tmp_path / "latest.json").rename(tmp_path / ".latest.json.old")
+    for storage in stubborn(tmp_path), open_storage(tmp_path):
+        assert open_run(storage).manifest["run_id"] == run_id
+    rollback(stubborn(tmp_path), run_id)
+    assert served(tmp_path)["run_id"] == run_id
 
 
 @pytest.mark.parametrize("scheme", ["cosn", "stubborn"])
