@@ -54,6 +54,15 @@ def test_other_algorithms_refuse_weights(tmp_path):
         load(tmp_path, LEAST, "objective.revenue_weight=1", "allocation.algorithm=seal")
 
 
+def test_a_shortest_list_above_the_longest_is_refused(tmp_path):
+    text = LEAST + "[allocation]\nmin_products = 15"
+    with pytest.raises(
+        InputError, match="allocation: min_products = 15 is above max_products = 10"
+    ):
+        load(tmp_path, text, "allocation.max_products=10")
+    assert load(tmp_path, LEAST, "allocation.max_products=10").allocation.min_products == 10
+
+
 def test_missing_and_broken_files_are_named(tmp_path):
     with pytest.raises(InputError, match=r"output\.path is required"):
         load(tmp_path, '[purchases]\npath = "logs"')

@@ -1,6 +1,6 @@
 """The ``[clusters]``, ``[allocation]``, ``[objective]`` and ``[stability]`` sections."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -68,6 +68,15 @@ class AllocationSettings(Section):
                 'share_by = "supplier" splits exposure_share: set that in place of min_resellers'
             )
         return values
+
+    @model_validator(mode="after")
+    def _lengths_are_in_order(self) -> Self:
+        if self.min_products > self.max_products:
+            raise ValueError(
+                f"min_products = {self.min_products} is above max_products = {self.max_products}. "
+                "Lower the first or raise the second"
+            )
+        return self
 
 
 class ObjectiveSettings(Section):
