@@ -20,6 +20,7 @@ from fairalloc.expertise.events import product_numbers
 from fairalloc.inputs.files import escape_glob
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import day_number
+from fairalloc.pipeline.bounds.scope import Sides
 from fairalloc.pipeline.products import ProductData
 from fairalloc.runs import history
 from fairalloc.runs.run import Run
@@ -49,7 +50,7 @@ class CarriedOver:
     """
 
     prices: Prices | None
-    owed: tuple[np.ndarray, np.ndarray]
+    owed: Sides[np.ndarray]
     absent: pd.DataFrame
 
 
@@ -137,7 +138,7 @@ def carried_over(
     """
     now = settings.for_arm(arm) if arm else settings
     if base is None:
-        nothing = np.zeros(len(data)), np.zeros(data.supplier_count)
+        nothing = Sides(np.zeros(len(data)), np.zeros(data.supplier_count))
         return CarriedOver(None, nothing, pd.DataFrame(columns=_ACCOUNT_COLUMNS))
     tables, then = base.tables, base.manifest.get("settings", {})
     experiment = base.manifest.get("experiment")
@@ -163,7 +164,7 @@ def carried_over(
         owed.append(np.pad(found.to_numpy(float, na_value=0), (0, count - len(ids))))
         absent &= ~((accounts["kind"] == kind) & accounts["id"].isin(ids))
     absent &= now.allocation.carry_over
-    return CarriedOver(prices, (owed[0], owed[1]), accounts[absent].assign(arm=arm))
+    return CarriedOver(prices, Sides(*owed), accounts[absent].assign(arm=arm))
 
 
 def _prices(tables: dict[str, pd.DataFrame], data: ProductData) -> Prices | None:

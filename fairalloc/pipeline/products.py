@@ -86,6 +86,10 @@ class ProductData:
         """Add up the last axis, which has the products, by supplier."""
         return sum_by(self.supplier, values, self.supplier_count)
 
+    def supplier_room(self, room: np.ndarray, lists: np.ndarray | int) -> np.ndarray:
+        """Return the most entries of each supplier on so many `lists`, given `room` by product."""
+        return np.minimum(self.by_supplier(room), self.supplier_cap * lists)
+
 
 def sum_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """Add up the last axis of `values` into `count` groups. Whole numbers stay whole."""

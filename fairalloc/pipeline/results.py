@@ -16,6 +16,8 @@ from fairalloc.pipeline.sharding.counts import ShardCounts
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.repair import Edits
 from fairalloc.pipeline.sharding.stats import ShardStats
+from fairalloc.pipeline.sharding.strategies import Strategy
+from fairalloc.runs.shortfalls import Shortfall
 from fairalloc.settings.load import Settings
 
 #: Arrays with a value for each entry of a list, the best first.
@@ -60,6 +62,10 @@ class Plan:
         The score's other terms, if ``[objective]`` has weights.
     kept_dropped
         How many pins of ``rules.keep_best`` gave way.
+    shortfalls
+        The promises that gave way to stock.
+    warnings
+        On how the arm's bounds bear on the comparison.
     """
 
     arm: str | None
@@ -72,11 +78,28 @@ class Plan:
     terms: ScoreTerms | None
     carried: CarriedOver
     kept_dropped: int
+    shortfalls: list[Shortfall]
+    warnings: list[str]
 
     @property
     def data(self) -> ProductData:
         """The products."""
-        return self.shards.config.products.value
+        return self.shards.data
+
+    @property
+    def strategy(self) -> Strategy:
+        """How the shards are allocated."""
+        return self.shards.config.strategy
+
+    @property
+    def min_gain(self) -> float:
+        """``stability.min_gain``, or 0 where there are no lists to keep."""
+        return self.shards.config.min_gain
+
+    @property
+    def short_by_rules(self) -> int:
+        """How many lists the rules keep shorter than their minimum, whatever the stock."""
+        return self.counts.total("short")
 
     @property
     def sizes(self) -> pd.Series:

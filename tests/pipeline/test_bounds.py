@@ -1,6 +1,7 @@
 """The pipeline's arithmetic on the driver and in a task, without Spark."""
 
 import datetime
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,13 +9,15 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from fairalloc import Bounds
+from fairalloc.allocation.constraints.bounds import Range
 from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.allocation.market.prices import zero_prices
 from fairalloc.errors import FairallocError
 from fairalloc.expertise.model import ProductModel
-from fairalloc.pipeline.bounds.derived import set_bounds
-from fairalloc.pipeline.bounds.requested import Range, Requested, share_among_arms
-from fairalloc.pipeline.bounds.scope import Counts
+from fairalloc.pipeline.bounds.arms import share_among_arms
+from fairalloc.pipeline.bounds.derived import derived_floors, set_bounds
+from fairalloc.pipeline.bounds.scope import Counts, Quota
 from fairalloc.pipeline.output.sums import entries_of
 from fairalloc.pipeline.previous import PreviousRun, carried_over
 from fairalloc.pipeline.products import product_data
@@ -23,6 +26,7 @@ from fairalloc.pipeline.sharding.strategies import Market
 from fairalloc.pipeline.sharding.top_lists import best_lists
 from fairalloc.pipeline.stages import certify
 from fairalloc.settings.load import checked
+from tests.allocation import oracles
 
 N = 6
 BLANK = np.full(N, np.nan)
@@ -40,15 +44,18 @@ def products(supplier=None, stock=np.nan, model=None):
 def counts(resellers, length, pinned=0, kept=0):
     each, lengths = np.ones(N, int), np.full(resellers, length)
     places = resellers * each, resellers * length / N * each, pinned * each, kept * each, 0 * each
-    return Counts(*places, *np.zeros((3, N)), lengths, lengths)
+    return Counts(*places, *np.zeros((4, N)), lengths, lengths)
 
 
 def requested(data, floors=BLANK, ceilings=BLANK, entries=np.nan):
     suppliers = Range(*np.full((2, data.supplier_count), np.nan))
     suppliers.ceilings[0] = entries
-    return Requested(
-        Range(np.array(floors, float), np.array(ceilings, float)), suppliers, data.stock
-    )
+    return Quota(Range(np.array(floors, float), np.array(ceilings, float)), suppliers, data.stock)
+
+
+def scope_of(allocation, asked, counted, data):
+    derived, nothing = derived_floors(allocation, asked, counted, data), (np.zeros(N), np.zeros(3))
+    return set_bounds("", allocation, asked, derived, counted, data, nothing)
 
 
 @pytest.mark.parametrize(
@@ -67,11 +74,46 @@ def test_derived_floors_give_way_only_as_far_as_they_must(asked, kept, floors):
         products(list("xxyyzz")),
         settings(allocation={"exposure_share": 1}).allocation,
     )
-    nothing = np.zeros(N), np.zeros(3)
-    scope = set_bounds(
-        "", allocation, requested(data, **asked), counts(30, 2, 0, kept), data, nothing
-    )
+    scope = scope_of(allocation, requested(data, **asked), counts(30, 2, 0, kept), data)
     assert list(scope.products.floors) == floors
+
+
+@pytest.mark.parametrize(
+    ("held", "contract", "stock", "gained", "lost"),
+    [
+        ([10] * 6, (np.nan, np.nan), np.nan, 0, 0),
+        ([10] * 6, (45, np.nan), np.nan, 25, 0),
+        ([10] * 6, (np.nan, 14), np.nan, 0, 6),
+        ([0, 20, 10, 10, 10, 10], (22, np.nan), np.nan, 5, 0),  # the product's floor serves both
+        ([0, 20, 10, 10, 10, 10], (np.nan, 20), np.nan, 5, 5),
+        ([10] * 6, (np.nan, np.nan), [3.5, *BLANK[1:]], 0, 3),
+    ],
+)
+def test_contracts_and_stock_force_changes(held, contract, stock, gained, lost):
+    data, held = products(list("xxyyzz"), stock), np.array(held)
+    asked = requested(data, entries=contract[1])
+    asked.suppliers.floors[0] = contract[0]
+    before = replace(counts(30, 2), held=held, held_units=held / 2)
+    scope = scope_of(settings().allocation, asked, before, data)
+    assert scope.changes_needed(data, scope.planned) == (gained, lost)
+
+
+def test_every_arm_can_keep_its_part_of_bounds_with_no_slack():
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        sizes, data = rng.integers(1, 12, rng.integers(2, 5)), products()
+        lists = [np.argsort(rng.random((size, N)) * np.arange(1, N + 1))[:, :3] for size in sizes]
+        exposure = np.bincount(np.concatenate(lists).ravel(), minlength=N)
+        floors, ceilings = [(exposure, BLANK), (BLANK, exposure), (exposure, exposure)][seed % 3]
+        asked, longest = [requested(data, floors, ceilings)] * len(sizes), 3 + (seed % 6 == 5)
+        each = [replace(counts(size, 3), longest=np.full(size, longest)) for size in sizes]
+        arms = share_among_arms(asked, each, sizes / sizes.sum(), data, seed)
+        low, high = (np.array([arm.products[side] for arm in arms]) for side in (0, 1))
+        np.testing.assert_array_equal([low.sum(axis=0), high.sum(axis=0)], [floors, ceilings])
+        for size, own in zip(
+            sizes, zip(np.fmax(low, 0), np.fmin(high, 99), strict=True), strict=True
+        ):
+            assert oracles.feasible_by_flow(Bounds(3, longest, *own), (size, N)), seed
 
 
 def test_arms_together_keep_the_users_bounds():

@@ -1,7 +1,9 @@
 import numpy as np
 
 from fairalloc import Bounds
-from fairalloc.pipeline.bounds.split import ShardDemand, plan_exposure, split_bounds
+from fairalloc.allocation.constraints.bounds import Range
+from fairalloc.pipeline.bounds.scope import Quota
+from fairalloc.pipeline.bounds.split import ShardDemand, plan_places, split_products
 from tests.allocation import oracles
 
 
@@ -27,9 +29,10 @@ def test_quotas_add_up_and_leave_every_shard_feasible():
             ShardDemand(room, room * low / n, counts.round(), stakes),
             sizes * min(high, n),
         )
-        wanted, alone = [floors, counts.sum(0)], (np.arange(n), (0 * floors, reachable))
-        totals = plan_exposure(slots.sum(), floors, reachable, rng.normal(size=n), wanted, *alone)
-        lows, _, highs = split_bounds(slots, floors, totals, reachable, claims, rng)
+        wanted, bounds = [floors, counts.sum(0)], Range(floors, reachable)
+        quota = Quota(bounds, Range(0 * floors, reachable), None)
+        totals = plan_places(slots.sum(), quota, rng.normal(size=n), wanted, np.arange(n))
+        (lows, highs), _ = split_products(slots, bounds, totals, claims, rng)
         assert (lows.sum(axis=0) == floors).all()
         assert (highs.sum(axis=0) == np.minimum(ceilings, m)).all()
         for size, *quotas in zip(sizes, lows, highs, strict=True):
@@ -41,7 +44,7 @@ def test_a_product_goes_to_the_shard_with_most_at_stake():
     counts = np.array([[[10.0, 0], [10, 10]], [[0, 10], [10, 10]]])
     ten, even = np.array([10, 10]), np.ones((2, 2), int)
     claims = ShardDemand(10 * even, 5 * even, even, counts)
-    floors, *_ = split_bounds(ten, ten, ten, 2 * ten, claims, np.random.default_rng(0))
+    (floors, _), _ = split_products(ten, Range(ten, 2 * ten), ten, claims, np.random.default_rng(0))
     assert floors.tolist() == [[10, 0], [0, 10]]
 
 
@@ -56,9 +59,8 @@ def test_the_plan_keeps_the_suppliers_bounds():
         )
         low, high = entries - rng.integers(0, 3, 4), entries + rng.integers(0, 3, 4)
         wanted = [floors, rng.integers(0, 20, 12)]
-        plan = plan_exposure(
-            exposure.sum(), floors, ceilings, rng.normal(size=12), wanted, supplier, (low, high)
-        )
+        quota = Quota(Range(floors, ceilings), Range(low, high), None)
+        plan = plan_places(exposure.sum(), quota, rng.normal(size=12), wanted, supplier)
         planned = np.bincount(supplier, plan)
         assert plan.sum() == exposure.sum() and ((floors <= plan) & (plan <= ceilings)).all()
         assert ((low <= planned) & (planned <= high)).all()

@@ -1,36 +1,44 @@
-"""Derive floors from ``exposure_share``, and lower them where they can't fit."""
+"""Derive floors from ``exposure_share``, and lower derived floors where they can't fit."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fairalloc.allocation.constraints.bounds import UNLIMITED
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Range
 from fairalloc.allocation.constraints.turns import plan_turns
-from fairalloc.pipeline.bounds.requested import Range, Requested
-from fairalloc.pipeline.bounds.scope import Counts, ExposureBounds, Scope
+from fairalloc.pipeline.bounds.scope import Counts, ExposureBounds, Floors, Quota, Scope, Sides
 from fairalloc.pipeline.products import ProductData
 from fairalloc.settings.allocation import AllocationSettings
 
 _BISECTIONS = 40
 
 
-def default_floors(
-    settings: AllocationSettings, counts: Counts, data: ProductData
-) -> tuple[np.ndarray, np.ndarray]:
+def default_floors(settings: AllocationSettings, counts: Counts, data: ProductData) -> Floors:
     """Return the unrounded floors that ``exposure_share`` gives the products and the suppliers."""
     places = (settings.exposure_share or 0) * counts.spread
     if settings.share_by == "product":
-        return _snapped(places), np.zeros(data.supplier_count)
+        return Floors(_snapped(places), np.zeros(data.supplier_count))
     reached = data.by_supplier(counts.room) > 0
     each = _snapped(reached * places.sum() / max(1, reached.sum()))
     # A product without a supplier takes its share itself.
-    return np.where(data.named[data.supplier], 0, each[data.supplier]), each * data.named
+    return Floors(np.where(data.named[data.supplier], 0, each[data.supplier]), each * data.named)
+
+
+def derived_floors(
+    settings: AllocationSettings, requested: Quota, counts: Counts, data: ProductData
+) -> Floors:
+    """Return the `default_floors`, with NaN where a floor that the user set replaces them."""
+    products, suppliers = default_floors(settings, counts, data)
+    return Floors(
+        np.where(np.isnan(requested.products.floors), products, np.nan),
+        np.where(np.isnan(requested.suppliers.floors), suppliers, np.nan),
+    )
 
 
 def all_ceilings(
-    settings: AllocationSettings, requested: Requested, counts: Counts, data: ProductData
-) -> tuple[np.ndarray, np.ndarray]:
+    settings: AllocationSettings, requested: Quota, counts: Counts, data: ProductData
+) -> Sides[np.ndarray]:
     """Return the ceilings of the products and the suppliers, with ``max_supplier_share``."""
     products = np.nan_to_num(requested.products.ceilings, nan=UNLIMITED)
     most = np.full(data.supplier_count, float(UNLIMITED))
@@ -39,37 +47,39 @@ def all_ceilings(
         products = np.minimum(products, np.where(data.named, UNLIMITED, most)[data.supplier])
     floors, ceilings = requested.suppliers
     suppliers = np.where(np.isnan(ceilings), np.fmax(most, floors), ceilings)  # contracts go first
-    return products.astype(np.int64), np.where(data.named, suppliers, UNLIMITED).astype(np.int64)
+    suppliers = np.where(data.named, suppliers, UNLIMITED)
+    return Sides(products.astype(np.int64), suppliers.astype(np.int64))
 
 
 def set_bounds(
     label: str,
     settings: AllocationSettings,
-    requested: Requested,
+    requested: Quota,
+    derived: Floors,
     counts: Counts,
     data: ProductData,
-    owed: tuple[np.ndarray, np.ndarray],
+    owed: Sides[np.ndarray],
 ) -> Scope:
-    """Return a scope's bounds. `owed` is what carry-over owes the products and the suppliers.
+    """Return a scope's bounds. `owed` is what carry-over owes.
 
-    A derived floor gives way to its ceiling, to an empty stock, to its supplier's ceiling, and to
-    the slots that pins and the user's floors take. The last two lower all such floors alike.
+    The `derived` floors may be fractions, or NaN for none. The higher of a derived floor and the
+    user's counts. A derived floor gives way to the rules, to its ceiling, to its supplier's
+    ceiling, and to the slots that pins and the user's floors take. The last two lower all such
+    floors alike.
     """
-    defaults = default_floors(settings, counts, data)
     ceilings = all_ceilings(settings, requested, counts, data)
-    products = _unlowered(requested.products, defaults[0], ceilings[0], counts.room)
+    products = _unlowered(requested.products, derived.products, ceilings.products, counts.room)
     most = products.reachable * (requested.stock > 0)
-    room = data.by_supplier(products.reachable)
-    room = np.minimum(room, data.supplier_cap * len(counts.longest))
-    suppliers = _unlowered(requested.suppliers, defaults[1], ceilings[1], room)
+    room = data.supplier_room(products.reachable, len(counts.longest))
+    suppliers = _unlowered(requested.suppliers, derived.suppliers, ceilings.suppliers, room)
     supplier_most = np.minimum(suppliers.reachable, data.by_supplier(most))
-    wanted, supplier_wanted = np.minimum(defaults[0], most), np.minimum(defaults[1], supplier_most)
+    wanted = np.minimum(np.nan_to_num(derived.products), most)
+    supplier_wanted = np.minimum(np.nan_to_num(derived.suppliers), supplier_most)
     pins, slots = counts.pinned + counts.kept, counts.longest.sum()
 
     def floors(bounds: ExposureBounds, derived: np.ndarray) -> np.ndarray:
-        """Return the user's floors, and elsewhere the `derived` ones."""
-        whole = derived if settings.carry_over else np.floor(derived)
-        return np.where(np.isnan(bounds.derived), bounds.required, whole)
+        """Return the higher of the user's floors and the `derived` ones."""
+        return np.maximum(bounds.required, derived if settings.carry_over else np.floor(derived))
 
     def taken(derived: np.ndarray) -> np.ndarray:
         """Return the entries that each supplier's products take by their floors and pins."""
@@ -106,11 +116,10 @@ def set_bounds(
 
 
 def _unlowered(
-    requested: Range, defaults: np.ndarray, ceilings: np.ndarray, room: np.ndarray
+    requested: Range, derived: np.ndarray, ceilings: np.ndarray, room: np.ndarray
 ) -> ExposureBounds:
     required = np.nan_to_num(requested.floors).astype(np.int64)
-    derived = np.where(np.isnan(requested.floors), np.floor(defaults), np.nan)
-    return ExposureBounds(required, derived, required, ceilings, room)
+    return ExposureBounds(required, np.floor(derived), required, ceilings, room)
 
 
 def _largest_factors(needed: Callable[[np.ndarray], np.ndarray], limits: np.ndarray) -> np.ndarray:

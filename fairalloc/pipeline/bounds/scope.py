@@ -4,22 +4,47 @@ It is the platform, one arm of an experiment, or with ``allocation.scope = "clus
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits, SupplierLimits
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits, Range, SupplierLimits
 from fairalloc.allocation.constraints.rules import no_rules
 from fairalloc.allocation.constraints.turns import Turns
 from fairalloc.allocation.problem import Problem
 from fairalloc.pipeline.products import ProductData
 
+T = TypeVar("T")
 
-class Floors(NamedTuple):
-    """A floor for each product and for each supplier."""
 
-    products: np.ndarray
-    suppliers: np.ndarray
+class Sides(NamedTuple, Generic[T]):
+    """One thing for the products, and its like for the suppliers."""
+
+    products: T
+    suppliers: T
+
+
+#: A floor for each product and for each supplier.
+Floors = Sides[np.ndarray]
+
+
+class Quota(NamedTuple):
+    """The floors, ceilings and stock of the platform, or the part of an arm, a shard or a sample.
+
+    Attributes
+    ----------
+    products, suppliers
+        As read from the inputs, they are NaN where the user set none.
+    stock
+        In units. It is infinite where there is no limit.
+    bounds_suppliers
+        False where no supplier of the platform has a bound, which spares the market their prices.
+    """
+
+    products: Range
+    suppliers: Range
+    stock: np.ndarray
+    bounds_suppliers: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +58,8 @@ class Counts:
     pinned, kept, held
         By product, the places that the user's pins take, that ``rules.keep_best`` adds, and that
         both take together with the previous lists.
-    pinned_units, kept_units, top_units
-        By product, the expected units of those pins and of the top lists, idle resellers' too.
+    pinned_units, kept_units, held_units, top_units
+        By product, the expected units of those three and of the top lists, idle resellers' too.
         They are 0 unless the top lists were found before the market.
     shortest, longest
         The bounds on the length of the active resellers' lists, sorted.
@@ -47,6 +72,7 @@ class Counts:
     held: np.ndarray
     pinned_units: np.ndarray
     kept_units: np.ndarray
+    held_units: np.ndarray
     top_units: np.ndarray
     shortest: np.ndarray
     longest: np.ndarray
@@ -61,7 +87,7 @@ class ExposureBounds:
     required
         The floors that the user set, which never give way. Elsewhere it is 0.
     derived
-        The floors from ``exposure_share`` before they gave way. NaN where the user set one.
+        The floors that the job derived, before they gave way. NaN where it derived none.
     floors
         Both kinds, after the derived ones gave way to what the counts show.
     room
@@ -126,6 +152,13 @@ class Scope:
         return Floors(self.products.planned, self.suppliers.planned)
 
     @property
+    def quota(self) -> Quota:
+        """The bounds to aim for, as a shard that is the whole scope takes them."""
+        products = Range(self.products.planned, self.products.reachable)
+        suppliers = Range(self.suppliers.planned, self.suppliers.ceilings)
+        return Quota(products, suppliers, self.stock, self.bounds_suppliers)
+
+    @property
     def without_derived_floors(self) -> "Scope":
         """The scope with only the floors that the user set."""
         products, suppliers = (
@@ -138,6 +171,27 @@ class Scope:
     def bounds_suppliers(self) -> bool:
         """Whether any supplier has a floor or a ceiling."""
         return bool(self.suppliers.planned.any() or (self.suppliers.ceilings < UNLIMITED).any())
+
+    def achieved(self, data: ProductData, places: np.ndarray) -> Floors:
+        """Return the floors that lists with these `places` by product keep."""
+        entries = data.by_supplier(places)
+        return Floors(self.products.achieved(places), self.suppliers.achieved(entries))
+
+    def changes_needed(self, data: ProductData, floors: Floors) -> tuple[int, int]:
+        """Return how many entries the previous lists must gain, and lose, to keep the bounds.
+
+        Stock is taken to be freed by entries of average size.
+        """
+        counts, held = self.counts, self.counts.held
+        over = counts.held_units > self.stock
+        within_stock = held * np.divide(
+            self.stock, counts.held_units, np.ones(len(held)), where=over
+        )
+        staying = np.minimum(np.floor(within_stock), self.products.ceilings)
+        lifted = data.by_supplier(np.maximum(staying, floors.products))
+        gained = np.maximum(lifted, floors.suppliers).sum() - staying.sum()
+        lost = (held - staying).sum() + (lifted - self.suppliers.ceilings).clip(0).sum()
+        return int(gained), int(lost)
 
     def problem(self, data: ProductData, floors: Floors, as_reachable: bool = True) -> Problem:
         """Return the scope's bounds as the core takes them, with no utilities and no rules.

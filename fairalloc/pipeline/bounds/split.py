@@ -1,14 +1,20 @@
-"""Split each product's floor and ceiling among shards of resellers.
+"""Split the floors and ceilings of products and suppliers among shards, or among arms.
 
-The quotas are cut from a plan: how many lists of each shard hold each product. Without rules, a
-plan whose rows add up to a shard's slots, with no entry above its number of resellers, can always
-be dealt out, so quotas on either side of it leave every shard feasible. With rules, a shard may
-be left a few copies that it can't place.
+Both are split by `apportion`, and balanced against their slots by `even_out`.
+
+The shards' quotas are cut from a plan: how many lists of each shard hold each product. Without
+rules, a plan whose rows add up to a shard's slots, with no entry above its number of resellers, can
+always be dealt out, so quotas on either side of it leave every shard feasible. With rules, a shard
+may be left a few copies that it can't place.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Range
+from fairalloc.pipeline.bounds.scope import Quota
+from fairalloc.pipeline.products import sum_by
 
 _BALANCING_ROUNDS = 8
 # The slots that nobody asked for go by this power of affinity.
@@ -34,19 +40,14 @@ class ShardDemand(NamedTuple):
     counts: np.ndarray
 
 
-def plan_exposure(
-    slots: int,
-    floors: np.ndarray,
-    ceilings: np.ndarray,
-    prices: np.ndarray,
-    wanted: list[np.ndarray],
-    supplier: np.ndarray,
-    entries: tuple[np.ndarray, np.ndarray],
+def plan_places(
+    slots: int, quota: Quota, prices: np.ndarray, wanted: list[np.ndarray], supplier: np.ndarray
 ) -> np.ndarray:
     """Give the slots beyond the floors to what is `wanted`, then to what needs the least price.
 
-    The first of `wanted` goes before all else. `entries` are the bounds of each `supplier`.
+    The first of `wanted` goes before all else. `supplier` has each product's.
     """
+    (floors, ceilings), entries = quota.products, quota.suppliers
     totals, everything = floors.copy(), np.zeros(len(floors), np.int64)
 
     def cheapest(room: np.ndarray, groups: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -59,22 +60,23 @@ def plan_exposure(
         return taken
 
     limits = [*wanted, ceilings]
-    steps = [(limits[0], entries[1])] + [(one, side) for side in entries for one in limits[1:]]
+    steps = [(limits[0], entries.ceilings)] + [
+        (one, side) for side in entries for one in limits[1:]
+    ]
     for limit, side in steps:
         room = np.clip(np.ceil(limit).astype(np.int64), totals, ceilings) - totals
         totals += cheapest(cheapest(room, supplier, side), everything, np.array([slots]))
     return totals
 
 
-def split_bounds(
+def split_products(
     slots: np.ndarray,
-    floors: np.ndarray,
+    bounds: Range,
     totals: np.ndarray,
-    ceilings: np.ndarray,
     demand: ShardDemand,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return floors, a plan and ceilings as shards × products, which add up to those given.
+) -> tuple[Range, np.ndarray]:
+    """Return the bounds and a plan as shards × products, which add up to those given.
 
     A product goes to the shards that want it, those with most at stake first, and what is left to
     those that suit it and have slots. Any random part of the products can be split on its own.
@@ -83,7 +85,7 @@ def split_bounds(
     ----------
     slots
         Of each shard.
-    floors, totals, ceilings
+    bounds, totals
         For each product: its bounds, within the shards' room, and its planned exposure.
     """
     room = demand.room
@@ -95,10 +97,30 @@ def split_bounds(
         held += _within(wanted - held, totals - held.sum(axis=0))
         reserves.insert(0, np.ceil(held - 1e-6).astype(np.int32))
     rest = _balanced(demand, rows - held.sum(axis=1), totals - held.sum(axis=0))
-    plan = apportion(totals, held + rest, room, rng)
-    _even_out(plan, rows, room, reserves, rng)
-    spare = apportion(ceilings - totals, plan + room / room.sum(axis=0).clip(1), room - plan, rng)
-    return apportion(floors, plan, plan, rng), plan, plan + spare
+    plan = even_out(apportion(totals, held + rest, room, rng), rows, room, reserves, rng)
+    weights = plan + room / room.sum(axis=0).clip(1)
+    spare = apportion(bounds.ceilings - totals, weights, room - plan, rng)
+    return Range(apportion(bounds.floors, plan, plan, rng), plan + spare), plan
+
+
+def split_suppliers(
+    supplier: np.ndarray,
+    bounds: Range,
+    plan: np.ndarray,
+    spread: np.ndarray,
+    rng: np.random.Generator,
+) -> Range:
+    """Cut each supplier's floor from its entries in the `plan`, and put its ceiling above them.
+
+    A supplier's bounds are given, and returned, at each of its products.
+    """
+    _, first, codes = np.unique(supplier, return_index=True, return_inverse=True)
+    planned, weights = sum_by(codes, plan, len(first)), sum_by(codes, spread, len(first))
+    low, high, total = bounds.floors[first], bounds.ceilings[first], planned.sum(axis=0)
+    floors = apportion(np.minimum(low, total), planned, planned, rng)
+    spare = np.where(high < UNLIMITED, high - total, 0).clip(0)
+    ceilings = planned + apportion(spare, weights, np.full(planned.shape, UNLIMITED), rng)
+    return Range(floors[:, codes], np.where(high < UNLIMITED, ceilings, UNLIMITED)[:, codes])
 
 
 def stock_quota(
@@ -150,24 +172,25 @@ def _balanced(demand: ShardDemand, rows: np.ndarray, columns: np.ndarray) -> np.
     return table
 
 
-def _even_out(
+def even_out(
     plan: np.ndarray,
     rows: np.ndarray,
     room: np.ndarray,
     reserves: list[np.ndarray],
     rng: np.random.Generator,
-) -> None:
-    """Move copies from shards with too many to shards with too few, the least wanted first.
+) -> np.ndarray:
+    """Return the `plan` with copies moved from those above their `rows` to those below.
 
-    A shard above its share of slots always holds more of some product, for its size, than a
-    shard below it does. So with no reserve and no rules, a direct move always exists.
+    A giver keeps each of the `reserves` in turn, and a taker stays within its `room`. One above its
+    share of slots always holds more of some product, for its size, than one below it does. So with
+    no reserve and no rules, a direct move always exists.
     """
-    excess = plan.sum(axis=1) - rows
+    plan, excess = plan.copy(), plan.sum(axis=1) - rows
     for reserve in reserves:
         for giver in np.flatnonzero(excess > 0):
             for taker in np.flatnonzero(excess < 0) if (plan[giver] > reserve[giver]).any() else ():
                 spare = np.maximum(plan[giver] - reserve[giver], 0).astype(np.int64)
-                movable = np.minimum(spare, room[taker] - plan[taker])[:, None]
+                movable = np.minimum(spare, room[taker] - plan[taker]).clip(0)[:, None]
                 count = min(excess[giver], -excess[taker], movable.sum())
                 if count == 0:
                     continue
@@ -178,3 +201,4 @@ def _even_out(
                 excess[taker] += count
                 if excess[giver] == 0:
                     break
+    return plan

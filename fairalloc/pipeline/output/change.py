@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -18,16 +19,16 @@ def describe_base(base: PreviousRun, results: list[ArmResult], metrics: Metrics)
     """Return the manifest's ``base``: among resellers in both runs, the entries that are new.
 
     ``forced`` is the least number that had to be: to fill the places of entries that can't stay,
-    to lift products to their floors, and to bring them down to their ceilings.
+    and to bring products and suppliers within their floors, ceilings and stock.
     """
     forced = 0
     for result, measured in zip(results, metrics.arms, strict=True):
-        needed, sums = 0, measured.sums
-        short = -sums["newcomers_entries"]
-        for scope, floors in zip(result.plan.scopes, result.allocated.floors, strict=True):
-            short += (floors.products - scope.counts.held).clip(0).sum()
-            needed += (scope.counts.held - scope.products.ceilings).clip(0).sum()
-        forced += int(min(sums["new"], max(sums["vacant"], short) + needed))
+        plan, sums = result.plan, measured.sums
+        scopes = zip(plan.scopes, result.allocated.floors, strict=True)
+        gained, lost = np.sum([scope.changes_needed(plan.data, low) for scope, low in scopes], 0)
+        # One change can both take an entry that must go and bring one that must come.
+        needed = max(gained - sums["newcomers_entries"], sums["vacant"] + lost)
+        forced += int(min(sums["new"], needed))
     new, entries = (int(metrics.platform.sums[name]) for name in ("new", "entries"))
     return {
         "run_id": base.run.facts.run_id,

@@ -17,7 +17,8 @@ _FEW_COPIES = 16
 
 def plan_warnings(plans: list[Plan]) -> list[str]:
     """Return the warnings that are known once the bounds are set."""
-    return [_in_arm(plan, sentence) for plan in plans for sentence in _of_plan(plan)]
+    sentences = [_in_arm(plan, sentence) for plan in plans for sentence in _of_plan(plan)]
+    return sentences + [sentence for plan in plans for sentence in plan.warnings]
 
 
 def result_warnings(results: list[ArmResult], metrics: Metrics, settings: Settings) -> list[str]:
@@ -91,7 +92,7 @@ def _of_result(result: ArmResult, measured: Measured) -> list[str]:
             f"The bounds and rules left no place for the turns of {counted(overdue[kind], kind)} "
             "(allocation.carry_over). They stay owed, and go first on the next night."
         )
-    if plan.shards.config.strategy.finds_prices and row["score"] < _NEAR_BEST * row["score_bound"]:
+    if plan.strategy.finds_prices and row["score"] < _NEAR_BEST * row["score_bound"]:
         sentences.append(
             f"The lists reach only {row['score'] / row['score_bound']:.1%} of their upper bound. "
             + _likely_cause(plan)
@@ -111,7 +112,7 @@ def _likely_cause(plan: Plan) -> str:
             f"The likely cause is thin shards: each of {len(plan.sizes):,} has only {copies:.2g} "
             "places for the mean product. Raise allocation.task_memory_mb."
         )
-    if plan.shards.config.min_gain:
+    if plan.min_gain:
         return "The likely cause is that the lists are kept steady. Lower stability.min_gain."
     if allocation.effort < DEFAULT_EFFORT:
         return f"The likely cause is a short search. Raise allocation.effort to {DEFAULT_EFFORT}."

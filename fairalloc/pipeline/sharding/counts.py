@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.allocation.feasibility.conflicts import refuse_pins, wrong_pins
-from fairalloc.allocation.search.lists import pinned_lists
+from fairalloc.allocation.search.lists import pairs_of, pinned_lists
 from fairalloc.expertise.frames import MODEL_COLUMNS
 from fairalloc.pipeline.bounds.scope import Counts
 from fairalloc.pipeline.context import Context
@@ -19,7 +20,7 @@ from fairalloc.pipeline.sharding.stats import ShardStats, StatsSchema, shard_sta
 from fairalloc.settings.rules import pair_rules
 
 _PLACES = dict.fromkeys(["room", "pinned", "kept", "held"], pa.int32()) | {"spread": pa.float64()}
-_UNITS = dict.fromkeys(["pinned_units", "kept_units", "top_units"], pa.float64())
+_UNITS = dict.fromkeys(["pinned_units", "kept_units", "held_units", "top_units"], pa.float64())
 _SUMMARY = {
     **dict.fromkeys(["size", "short", "earners"], pa.int64()),
     **{f"{name}_pairs": pa.int64() for name in pair_rules()},
@@ -78,9 +79,10 @@ def count_shard(shard: Shard) -> dict[str, Any]:
         "wrong_pins": json.dumps(wrong_pins(shard.user_rules, longest, *ids)),
         **{f"{name}_pairs": len(shard.pairs(name).products) for name in pair_rules()},
     }
+    held = pinned_lists(limits, shard.rules, shard.pairs("previous"))
     if shard.has("top"):
-        pairs["top"] = shard.pairs("top")
-        found |= {f"{n}_units": shard.units_by_product(pairs[n]) for n in ("pinned", "kept", "top")}
+        pairs |= {"top": shard.pairs("top"), "held": pairs_from(*pairs_of(held), shard.size)}
+        found |= {f"{name}_units": shard.units_by_product(one) for name, one in pairs.items()}
         found["earners"] = np.count_nonzero(shard.worth(pairs["top"]))
     if shard.idle:
         nobody = dict.fromkeys(["shortest", "longest"], np.zeros(1))
@@ -90,7 +92,7 @@ def count_shard(shard: Shard) -> dict[str, Any]:
         "spread": shard.spread,
         "pinned": np.bincount(pairs["pinned"].products, minlength=products),
         "kept": np.bincount(pairs["kept"].products, minlength=products),
-        "held": pinned_lists(limits, shard.rules, shard.pairs("previous")).exposure,
+        "held": held.exposure,
         "shortest": np.bincount(limits.min_products),
         "longest": np.bincount(limits.max_products),
     }

@@ -4,12 +4,10 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import Window
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.pipeline.bounds.derived import all_ceilings
-from fairalloc.pipeline.bounds.requested import Requested
-from fairalloc.pipeline.bounds.scope import Counts
+from fairalloc.pipeline.bounds.scope import Counts, Quota
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.resellers import left_join
 from fairalloc.pipeline.sharding.layout import Shards
@@ -29,13 +27,13 @@ _STOCK_RESERVE = 1e-3
 
 
 def trim_kept(
-    job: Context, shards: Shards, requested: Requested, counts: list[Counts]
+    job: Context, shards: Shards, requested: Quota, counts: list[Counts]
 ) -> Shards | None:
     """Return shards without the kept entries that don't fit, or None if all do.
 
     Where a product or a supplier has too many, it stays with the resellers to whom it matters most.
     """
-    data, scopes, spare, over = shards.config.products.value, shards.scopes, [], []
+    data, scopes, spare, over = shards.data, shards.scopes, [], []
     for own in counts:
         products, suppliers = all_ceilings(shards.config.settings, requested, own, data)
         floors = np.nan_to_num(requested.products.floors)
@@ -94,7 +92,7 @@ def trim_kept(
 
 def only_listed(job: Context, shards: Shards, lists: ShardStats, edits: Edits) -> Shards:
     """Return shards without the kept entries that the repair took off the `lists`."""
-    schema = to_arrow_schema(shards.resellers.schema)
+    schema = shards.schema
 
     def update(shard: Shard, arrays: Arrays) -> pa.Table:
         kept, listed = shard.pairs("kept"), edited(arrays, edits.get(shard.number, {}))

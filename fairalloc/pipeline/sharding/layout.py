@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fairalloc.engine.arrow import to_arrow
+from fairalloc.engine.arrow import arrow_schema, to_arrow
 from fairalloc.engine.private import without_plan
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.sharding.shard import TaskConfig
 
@@ -41,6 +43,16 @@ class Shards:
 
     def __len__(self) -> int:
         return len(self.scopes)
+
+    @property
+    def data(self) -> ProductData:
+        """The products."""
+        return self.config.products.value
+
+    @property
+    def schema(self) -> pa.Schema:
+        """The columns that a task gets."""
+        return arrow_schema(self.resellers.schema)
 
     @property
     def share_bounds(self) -> bool:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from fairalloc.allocation.constraints.rules import PairSet, pairs_from, products_of
 from fairalloc.allocation.problem import Problem
@@ -77,7 +76,7 @@ def repair_across_shards(
 
     Turns that find no place wait for another night, and then derived floors give way.
     """
-    data, members = shards.config.products.value, shards.active_in(number).tolist()
+    data, members = shards.data, shards.active_in(number).tolist()
     fallbacks: list[Floors] = []
     for floors in map(Floors, scope.products.fallbacks, scope.suppliers.fallbacks):
         if not fallbacks or not all(map(np.array_equal, floors, fallbacks[-1])):
@@ -116,7 +115,7 @@ def _at_bounds(
     bounds: Problem, state: RepairState, faults: list[InfeasibleCut]
 ) -> list[InfeasibleCut]:
     """Return the products with no slack as cuts too. Their helpers make chains of swaps."""
-    floors, ceilings = bounds.limits[2:]
+    floors, ceilings = bounds.limits.exposure
     tight = bounds.limits._replace(min_resellers=floors + 1, max_resellers=ceilings - 1)
     found = violations(replace(bounds, limits=tight), state.exposure, state.utility)
     return [cut for cut in found if cut.rising in {fault.rising for fault in faults}]
@@ -141,19 +140,20 @@ def _round(
     asked: list[InfeasibleCut],
 ) -> RepairState:
     """Add helpers from the shards with these `numbers` to the pool, and let the pool swap."""
-    config, (floors, ceilings) = shards.config, bounds.limits[2:]
+    config, (floors, ceilings) = shards.config, bounds.limits.exposure
     wrong = np.abs(state.exposure - np.clip(state.exposure, floors, ceilings)).sum()
     each = -(-min(_CALLED + _PER_FAULT * int(wrong), _MOST_CALLED) // max(1, len(numbers)))
     suppliers, max_utility = bounds.suppliers, bounds.max_utility
     # A shard that has members in the pool is always asked, so that none is lost.
     called = F.col("shard").isin(sorted({*numbers, *state.pool}))
     shards = replace(shards, resellers=shards.resellers.drop("since").where(called))
-    schema = to_arrow_schema(shards.resellers.schema).append(pa.field("row", pa.int64()))
+    schema = shards.schema.append(pa.field("row", pa.int64()))
     schema = schema.append(pa.field("listed", pa.list_(pa.int32())))
 
     def with_bounds(shard: Shard) -> Problem:
         limits = shard.limits()._replace(min_resellers=floors, max_resellers=ceilings)
-        return replace(shard.problem(limits, suppliers), max_utility=max_utility)
+        problem = shard.problem(shard.data.stock)
+        return replace(problem, limits=limits, suppliers=suppliers, max_utility=max_utility)
 
     def volunteer(shard: Shard, arrays: Arrays) -> pa.Table:
         problem, pairs = with_bounds(shard), edited(arrays, state.edits.get(shard.number, {}))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyspark import Broadcast
 
 from fairalloc.allocation.blocks import blocks
-from fairalloc.allocation.constraints.bounds import Limits, SupplierLimits
+from fairalloc.allocation.constraints.bounds import Limits, Range, SupplierLimits
 from fairalloc.allocation.constraints.rules import (
     PairSet,
     RuleArrays,
@@ -24,6 +24,7 @@ from fairalloc.allocation.problem import Problem
 from fairalloc.expertise.frames import flatten, read_profiles
 from fairalloc.expertise.model import Profiles
 from fairalloc.expertise.scores import Utilities
+from fairalloc.pipeline.bounds.scope import Quota
 from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.sharding.strategies import Strategy
 from fairalloc.settings.allocation import AllocationSettings
@@ -81,7 +82,7 @@ class Shard:
         return PairSet(np.cumsum(np.append(0, sizes), dtype=np.int64), products)
 
     @cached_property
-    def lengths(self) -> tuple[np.ndarray, np.ndarray]:
+    def lengths(self) -> Range:
         """The shortest and the longest list that each reseller is asked to have."""
         settings = self.config.settings
         low = high = np.full(self.size, np.nan)
@@ -89,7 +90,7 @@ class Shard:
             low, high = self.column("min_products"), self.column("max_products")
         shortest = np.where(np.isnan(low), np.fmin(settings.min_products, high), low)
         longest = np.where(np.isnan(high), np.fmax(settings.max_products, low), high)
-        return shortest.astype(np.int64), longest.astype(np.int64)
+        return Range(shortest.astype(np.int64), longest.astype(np.int64))
 
     @cached_property
     def user_rules(self) -> RuleArrays:
@@ -130,14 +131,15 @@ class Shard:
     @cached_property
     def reach(self) -> ReachCounts:
         """What the rules leave open."""
-        return reach_counts(self.rules, self.lengths[0], int(self.lengths[1].max()))
+        return self._reach(self.rules)
+
+    def _reach(self, rules: RuleArrays) -> ReachCounts:
+        return reach_counts(rules, self.lengths.floors, int(self.lengths.ceilings.max()))
 
     @property
     def spread(self) -> np.ndarray:
         """The spread of the slots that the user's pins leave. ``keep_best`` lowers no floor."""
-        if not self.has("kept"):
-            return self.reach.spread
-        return reach_counts(self.user_rules, self.lengths[0], int(self.lengths[1].max())).spread
+        return (self._reach(self.user_rules) if self.has("kept") else self.reach).spread
 
     @cached_property
     def profiles(self) -> Profiles:
@@ -166,41 +168,44 @@ class Shard:
         units = self.expected_units(pairs.resellers, pairs.products)
         return np.bincount(pairs.products, units, len(self.data)).astype(np.float64)
 
-    def limits(
-        self, floors: np.ndarray | None = None, ceilings: np.ndarray | None = None
-    ) -> Limits:
+    def limits(self, exposure: Range | None = None) -> Limits:
         """Return the bounds as the algorithms take them. No list need pass what the rules allow."""
-        longest, room, _ = self.reach
-        floors = np.zeros_like(room) if floors is None else floors
-        # A ceiling that the rules already keep must attract no price.
-        ceilings = room if ceilings is None else ceilings
+        reach, room = self.reach, self.reach.room
+        floors, ceilings = Range(np.zeros_like(room), room) if exposure is None else exposure
         return Limits(
-            np.minimum(self.lengths[0], longest),
-            np.minimum(self.lengths[1], longest),
+            # A length that was only found by search can be asked for, but limits nothing.
+            np.minimum(self.lengths.floors, reach.found),
+            np.minimum(self.lengths.ceilings, reach.longest),
             np.minimum(floors, room),
+            # A ceiling that the rules already keep must attract no price.
             np.where(ceilings >= room, self.size, ceilings),
         )
 
-    def problem(
-        self,
-        limits: Limits | None = None,
-        suppliers: SupplierLimits | None = None,
-        stock: np.ndarray | None = None,
-        terms: ScoreTerms | None = None,
-    ) -> Problem:
-        """Return the shard's problem. `stock` is in units, and `terms` are the platform's."""
+    def problem(self, stock: np.ndarray) -> Problem:
+        """Return the shard's problem with this `stock` in units, and no floors or ceilings."""
         settings, data = self.config.settings, self.data
-        if terms is not None:
-            terms = terms.for_part(self.units_by_product(self.pairs("top")) * data.revenue)
         return Problem(
             None if data.model is None else self.utilities(),
-            self.limits() if limits is None else limits,
+            self.limits(),
             self.rules,
             effort=settings.effort,
             time_limit=settings.time_limit,
-            suppliers=suppliers,
-            max_utility=None if stock is None else data.max_utility(stock),
-            score=terms,
+            max_utility=data.max_utility(stock),
+        )
+
+    def problem_within(self, quota: Quota, terms: ScoreTerms | None = None) -> Problem:
+        """Return the shard's problem under its `quota`. `terms` are the platform's."""
+        data, problem = self.data, self.problem(quota.stock)
+        if terms is not None:
+            top_revenue = self.units_by_product(self.pairs("top")) * data.revenue
+            problem = replace(problem, score=terms.for_part(top_revenue))
+        if self.idle:  # their lists count for no floor or ceiling
+            return problem
+        suppliers = SupplierLimits(data.supplier, *quota.suppliers)
+        return replace(
+            problem,
+            limits=self.limits(quota.products),
+            suppliers=suppliers if quota.bounds_suppliers else None,
         )
 
     def ready_to_solve(self, problem: Problem, number: int) -> Problem:

@@ -15,9 +15,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
-from fairalloc.engine.arrow import apply_in_arrow, cogroup_in_arrow, to_arrow
+from fairalloc.engine.arrow import (
+    apply_in_arrow,
+    arrow_schema,
+    cogroup_in_arrow,
+    spark_schema,
+    to_arrow,
+)
 from fairalloc.engine.private import without_plan
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.shard import Shard
@@ -169,7 +174,7 @@ def shard_stats_in_pandas(
     """Like `shard_stats` with the arrays in `given`, through ``groupBy().applyInPandas``."""
     frame, config, write = shards.resellers, shards.config, _writer(shards, schema)
     frame = frame.drop("key")  # beside nulls, pandas would round it to a float
-    columns, stats, read = to_arrow_schema(frame.schema), None, None
+    columns, stats, read = arrow_schema(frame.schema), None, None
     if given is not None:
         stats, read = given.schema.arrow, _reader(shards, given)
         frame = frame.unionByName(given.frame, allowMissingColumns=True)
@@ -184,13 +189,13 @@ def shard_stats_in_pandas(
         shard = Shard(pa.Table.from_pandas(group, columns, preserve_index=False), config)
         return write(shard, function(shard, arrays)).to_pandas()
 
-    found = frame.groupBy("slot").applyInPandas(apply, from_arrow_schema(schema.arrow))
+    found = frame.groupBy("slot").applyInPandas(apply, spark_schema(schema.arrow))
     return ShardStats(found, schema)
 
 
 def _blocks(shards: Shards) -> list[np.ndarray]:
     """Return the products of each block. Those of one supplier stay together."""
-    data = shards.config.products.value
+    data = shards.data
     count = min(data.supplier_count, -(-len(shards) * len(data) // _BLOCK_CELLS))
     return [np.flatnonzero(data.supplier % count == block) for block in range(count)]
 

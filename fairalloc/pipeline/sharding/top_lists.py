@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql.pandas.types import to_arrow_schema
 
 from fairalloc.allocation.blocks import blocks
 from fairalloc.allocation.constraints.rules import NOTHING, PairSet, pairs_from
@@ -18,7 +17,10 @@ class TopListFinder:
     """Finds a shard's top lists from blocks of utilities, which any pass over them can show it."""
 
     def __init__(self, shard: Shard) -> None:
-        self._rules, self._lengths = shard.user_rules, shard.lengths[1].clip(max=len(shard.data))
+        self._rules, self._lengths = (
+            shard.user_rules,
+            shard.lengths.ceilings.clip(max=len(shard.data)),
+        )
         self._items = np.full((shard.size, max(1, self._lengths.max())), NOTHING)
 
     def watch(self, some: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -65,7 +67,7 @@ def best_lists(shard: Shard, keep: int = 0) -> tuple[PairSet, PairSet, PairSet]:
 
 def with_top_lists(job: Context, shards: Shards, keep_best: int) -> Shards:
     """Add the column ``top``, and with `keep_best` the column ``kept``, in one scoring pass."""
-    schema = to_arrow_schema(shards.resellers.schema)
+    schema = shards.schema
     for name in ["top", "kept"][: 1 + bool(keep_best)]:
         schema = schema.append(pa.field(name, pa.list_(pa.int32())))
 

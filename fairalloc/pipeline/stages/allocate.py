@@ -11,21 +11,17 @@ import pyarrow as pa
 
 from fairalloc.allocation import algorithms
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
-from fairalloc.allocation.constraints.bounds import UNLIMITED, Bounds, SupplierLimits
+from fairalloc.allocation.constraints.bounds import Bounds
 from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.allocation.feasibility.conflicts import attainable
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
-from fairalloc.allocation.metrics import outside
-from fairalloc.allocation.objective import ScoreTerms
 from fairalloc.allocation.problem import Allocation, Problem, from_pairs
 from fairalloc.allocation.search.lists import pinned_lists, to_allocation
 from fairalloc.allocation.search.repair import repair
 from fairalloc.allocation.solve import allocate as allocate_matrix
 from fairalloc.pipeline.bounds.refusals import refusal
-from fairalloc.pipeline.bounds.scope import Floors, Scope
 from fairalloc.pipeline.context import Context
-from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.results import Allocated, Plan
 from fairalloc.pipeline.sharding.counts import count_shards
 from fairalloc.pipeline.sharding.keep_best import only_listed
@@ -34,6 +30,7 @@ from fairalloc.pipeline.sharding.shard import Shard
 from fairalloc.pipeline.sharding.stats import Arrays, ShardStats, StatsSchema, shard_stats_in_pandas
 from fairalloc.pipeline.sharding.top_lists import best_lists
 from fairalloc.pipeline.stages.price import PART_SIZE
+from fairalloc.pipeline.stages.quotas import read_quota
 
 # A warm start from the previous run's lists and prices needs only this share of the sweeps.
 _WARM_EFFORT = 0.2
@@ -62,14 +59,18 @@ def allocate(
     algorithm, numbers = config.settings.algorithm, shards.scopes
     if data.model is not None:
         algorithms.check_size(algorithm, max(plan.sizes, default=0), len(data))
-    whole = [_as_quotas(scope, data) for scope in plan.scopes] if quotas is None else []
+    whole = [scope.quota for scope in plan.scopes] if quotas is None else []
     # The platform's prices say little about a cluster that has bounds of its own.
     shared = start if config.settings.scope == "platform" else None
     warm = plan.carried.prices is not None and shards.share_bounds
 
     def solve(shard: Shard, own: Arrays) -> dict[str, Any]:
-        problem = _problem(shard, own or whole[numbers[shard.number]], terms)
-        return _allocate_shard(shard, problem, shared, warm)
+        quota = read_quota(own, shard.data) if own else whole[numbers[shard.number]]
+        if shard.data.has_stock:  # what is sold out would fit as a filler
+            floors, ceilings = quota.products
+            ceilings = np.where(shard.data.stock == 0, floors, ceilings)
+            quota = quota._replace(products=quota.products._replace(ceilings=ceilings))
+        return _allocate_shard(shard, shard.problem_within(quota, terms), shared, warm)
 
     with job.stage("allocate"):
         stats = shard_stats_in_pandas(shards.without("since"), solve, _SCHEMA, quotas)
@@ -81,8 +82,7 @@ def allocate(
         if data.model is None or algorithms.ALGORITHMS[algorithm].keeps_bounds:
             for k, scope in enumerate(plan.scopes):
                 states[k] = _repair(plan, lists, k, states[k])
-                entries = scope.suppliers.achieved(data.by_supplier(states[k].exposure))
-                floors[k] = Floors(scope.products.achieved(states[k].exposure), entries)
+                floors[k] = scope.achieved(data, states[k].exposure)
         edits = {shard: own for state in states for shard, own in state.edits.items()}
         if any(state.moved_kept for state in states):
             shards = only_listed(job, shards, lists, edits)
@@ -120,29 +120,6 @@ def _repair(plan: Plan, lists: ShardStats, number: int, state: RepairState) -> R
     return state
 
 
-def _as_quotas(scope: Scope, data: ProductData) -> Arrays:
-    """Return the quotas of a shard that is its whole scope."""
-    quotas = {"floors": scope.products.planned, "ceilings": scope.products.reachable}
-    if scope.bounds_suppliers:
-        quotas["min_entries"] = scope.suppliers.planned[data.supplier]
-        quotas["max_entries"] = scope.suppliers.ceilings[data.supplier]
-    return quotas | {"stock": scope.stock}
-
-
-def _problem(shard: Shard, quotas: Arrays, terms: ScoreTerms | None) -> Problem:
-    data, suppliers = shard.data, None
-    floors, ceilings = np.zeros(len(data), np.int64), shard.reach.room
-    if not shard.idle:
-        floors, ceilings = (quotas[name].astype(np.int64) for name in ("floors", "ceilings"))
-    if data.has_stock:  # what is sold out would fit as a filler that nobody is expected to sell
-        ceilings = np.where(data.stock == 0, floors, ceilings)
-    if "min_entries" in quotas and not shard.idle:
-        entries = np.full((2, data.supplier_count), UNLIMITED)
-        entries[:, data.supplier] = quotas["min_entries"], quotas["max_entries"]
-        suppliers = SupplierLimits(data.supplier, *entries)
-    return shard.problem(shard.limits(floors, ceilings), suppliers, quotas.get("stock"), terms)
-
-
 def _allocate_shard(
     shard: Shard, problem: Problem, start: WarmStart | None, warm: bool
 ) -> dict[str, Any]:
@@ -164,8 +141,8 @@ def _allocate_shard(
         "utility": utility_by_product(shard, pairs),
         "seconds": seconds,
         "gap": 0.0 if shard.idle else allocation.gap,
-        "wrong_lengths": outside(np.diff(pairs.starts), *problem.limits[:2]),
-        "wrong_exposures": outside(exposure, *problem.limits[2:]),
+        "wrong_lengths": problem.limits.lengths.outside(np.diff(pairs.starts)),
+        "wrong_exposures": problem.limits.exposure.outside(exposure),
         **pairs._asdict(),
         **_weighted_prices(shard, problem, prices or zero_prices(len(data))),
     }

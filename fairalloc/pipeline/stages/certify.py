@@ -96,12 +96,12 @@ def _prove(
             name: one._replace(prices=one.prices._replace(**nothing))
             for name, one in proofs.items()
         }
-    earning, problem = entries.worth > 0, shard.problem(stock=stock)
+    earning, problem = entries.worth > 0, shard.problem(stock)
     found = reseller_bounds(problem, list(proofs.values()), _TOLERANCE, lists, earning, watch)
     bounds, paid = dict(zip(proofs, found + _ROUNDING, strict=True)), {}
     # A baseline can give lists of other lengths, of which the bounds say nothing.
     lengths = np.diff(lists.starts)
-    valid = lengths == lengths.clip(*problem.limits[:2])
+    valid = lengths == problem.limits.lengths.clip(lengths)
     for name, (prices, terms) in proofs.items():
         each = (prices.product + prices.supplier)[lists.products]
         # The products' and suppliers' weights would add a little more, which is not checked here.
@@ -160,7 +160,7 @@ def _reseller_rows(
         | {
             "active": np.full(shard.size, not shard.idle),
             "shortest": shard.limits().min_products,
-            "served": shard.lengths[1] > 0,
+            "served": shard.lengths.ceilings > 0,
             "utility": entries.worth,
             "top_utility": top.worth,
             "top_product_ids": as_list_array(top.pairs, ids.take(top.pairs.products))

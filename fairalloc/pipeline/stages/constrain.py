@@ -1,5 +1,7 @@
 """Shard each arm's resellers, count what the rules leave open, and from that set its bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 from pyspark import Broadcast
 from pyspark.sql import functions as F
@@ -8,10 +10,11 @@ from fairalloc.allocation.objective import Objective, ScoreTerms
 from fairalloc.errors import InputError
 from fairalloc.expertise.model import ProductModel
 from fairalloc.inputs.read import Inputs
-from fairalloc.pipeline.bounds.derived import default_floors, set_bounds
+from fairalloc.pipeline.bounds.arms import floor_warnings, share_among_arms, with_platform_floors
+from fairalloc.pipeline.bounds.derived import default_floors, derived_floors, set_bounds
 from fairalloc.pipeline.bounds.refusals import check_scope
-from fairalloc.pipeline.bounds.requested import Requested, requested_bounds, share_among_arms
-from fairalloc.pipeline.bounds.scope import merged, summed_counts
+from fairalloc.pipeline.bounds.requested import requested_bounds
+from fairalloc.pipeline.bounds.scope import Floors, Quota, merged, summed_counts
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.previous import CarriedOver, PreviousRun, carried_over
 from fairalloc.pipeline.products import ProductData, product_data
@@ -58,14 +61,21 @@ def constrain(
         requested = [
             requested_bounds(one.allocation, inputs.products, inputs.suppliers, data) for one in own
         ]
-        sizes = np.array([members.count for members in arms.values()])
+        sizes, quotas = np.array([members.count for members in arms.values()]), requested
         if settings.experiment is not None:
+            quotas = [with_platform_floors(one, requested[0]) for one in requested]
             totals = [summed_counts(one.by_scope) for one in counts]
-            requested = share_among_arms(requested, totals, sizes / resellers.count, data, job.seed)
+            quotas = share_among_arms(quotas, totals, sizes / resellers.count, data, job.seed)
         plans = []
         for k, arm in enumerate(arms):
             carried = carried_over(base, settings, arm, sizes[k] / sizes.sum(), data, inputs.date)
-            plans.append(_plan(job, arm, own[k], shards[k], counts[k], requested[k], carried))
+            derived = [
+                derived_floors(own[k].allocation, requested[k], one, data)
+                for one in counts[k].by_scope
+            ]
+            plan = _plan(job, arm, own[k], shards[k], counts[k], quotas[k], derived, carried)
+            warnings = floor_warnings(settings, arm, requested[k], requested[0])
+            plans.append(replace(plan, warnings=warnings))
             for scope in plans[-1].scopes:
                 check_scope(scope, own[k], inputs.products, data, plans[-1].idle)
     return plans
@@ -113,38 +123,52 @@ def _plan(
     settings: Settings,
     shards: Shards,
     counts: ShardCounts,
-    requested: Requested,
+    requested: Quota,
+    derived: list[Floors],
     carried: CarriedOver,
 ) -> Plan:
-    allocation, data = settings.allocation, shards.config.products.value
+    allocation, data = settings.allocation, shards.data
     kept = counts.total("kept_pairs")
     if kept and (trimmed := trim_kept(job, shards, requested, counts.by_scope)) is not None:
         shards, counts = trimmed, count_shards(job, trimmed)
     if allocation.scope == "cluster" and data.model is None:  # each of many has the ceilings
         unknown = requested.products._replace(ceilings=np.full(len(data), np.nan))
         requested = requested._replace(products=unknown)
+    labels = _labels(arm, shards, allocation.scope)
     scopes = [
-        set_bounds(label, allocation, requested, own, data, carried.owed)
-        for label, own in zip(_labels(arm, shards), counts.by_scope, strict=True)
+        set_bounds(label, allocation, requested, floors, own, data, carried.owed)
+        for label, floors, own in zip(labels, derived, counts.by_scope, strict=True)
     ]
     # An arm has only its share of allocation.min_resellers.
     fixed = allocation.min_resellers or 0
     fixed = fixed if arm is None else np.fmin(fixed, requested.products.floors).astype(np.int64)
     defaults = sum(
-        default_floors(allocation, own, data)[0].astype(np.int64) + fixed for own in counts.by_scope
+        default_floors(allocation, own, data).products.astype(np.int64) + fixed
+        for own in counts.by_scope
     )
     whole = merged(scopes)
     terms = _score_terms(settings, whole.counts.top_units, counts.total("earners"), data)
     dropped = kept - counts.total("kept_pairs")
     return Plan(
-        arm, settings, shards, counts, scopes, whole, np.asarray(defaults), terms, carried, dropped
+        arm,
+        settings,
+        shards,
+        counts,
+        scopes,
+        whole,
+        np.asarray(defaults),
+        terms,
+        carried,
+        dropped,
+        [],
+        [],
     )
 
 
-def _labels(arm: str | None, shards: Shards) -> list[str]:
+def _labels(arm: str | None, shards: Shards, scope: str) -> list[str]:
     """Return the words that open an error message about each scope."""
     clusters = np.unique(shards.clusters[~shards.idle])
-    if shards.config.settings.scope == "platform" or not len(clusters) or MIXED in clusters:
+    if scope == "platform" or not len(clusters) or MIXED in clusters:
         return ["" if arm is None else f"In arm {arm!r}: "]
     within = "" if arm is None else f"arm {arm!r}, "
     return [f'In {within}cluster {one} (allocation.scope = "cluster"): ' for one in clusters]

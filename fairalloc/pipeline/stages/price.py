@@ -11,15 +11,14 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
-from fairalloc.allocation.constraints.bounds import UNLIMITED, SupplierLimits
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Range
 from fairalloc.allocation.feasibility.conflicts import attainable
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
-from fairalloc.allocation.objective import ScoreTerms
-from fairalloc.allocation.problem import DEFAULT_EFFORT, Problem
+from fairalloc.allocation.problem import DEFAULT_EFFORT
 from fairalloc.engine.arrow import apply_in_arrow, to_arrow
 from fairalloc.expertise.frames import flatten
-from fairalloc.pipeline.bounds.scope import Scope
+from fairalloc.pipeline.bounds.scope import Quota, Scope
 from fairalloc.pipeline.bounds.split import stock_quota
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.results import Plan
@@ -61,7 +60,7 @@ def price(job: Context, plan: Plan, salt: str) -> WarmStart | None:
 
     def find(rows: pa.Table) -> pa.Table:
         part, number = Shard(rows, config), rows["part"][0].as_py()
-        problem = attainable(_with_its_share(part, scope, everyone, terms))
+        problem = attainable(part.problem_within(_share_of(part, scope, everyone), terms))
         problem = replace(part.ready_to_solve(problem, number), effort=effort)
         prices, popularity = find_warm_start(problem, start)
         arrays = dict(zip(_FIELDS, (*clip_prices(problem, prices), popularity), strict=True))
@@ -83,8 +82,8 @@ def price(job: Context, plan: Plan, salt: str) -> WarmStart | None:
     return WarmStart(normalize_prices(Prices(*found), bounds), means[-1])
 
 
-def _with_its_share(part: Shard, scope: Scope, everyone: int, terms: ScoreTerms | None) -> Problem:
-    """Return the problem of a random `part` of a scope. Its bounds are fractions."""
+def _share_of(part: Shard, scope: Scope, everyone: int) -> Quota:
+    """Return the quota of a random `part` of a scope. Its bounds are fractions."""
     counts, data, room, spread = scope.counts, part.data, part.reach.room, part.spread
 
     def share(own: np.ndarray, whole: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
@@ -93,15 +92,16 @@ def _with_its_share(part: Shard, scope: Scope, everyone: int, terms: ScoreTerms 
     opened, ceilings = room / counts.room.clip(1), scope.products.reachable
     low = scope.products.planned * share(spread, counts.spread, opened)
     high = np.where(ceilings < counts.room, np.maximum(ceilings * opened, low), part.size)
-    suppliers, stock = None, None
-    if scope.bounds_suppliers:
+    quota = scope.quota._replace(products=Range(low, high))
+    if quota.bounds_suppliers:
         size = part.size / len(counts.longest)
         own = share(data.by_supplier(spread), data.by_supplier(counts.spread), size)
         most = np.maximum(scope.suppliers.ceilings * own, data.by_supplier(low))
         most = np.where(scope.suppliers.ceilings < UNLIMITED, most, UNLIMITED)
-        suppliers = SupplierLimits(data.supplier, scope.suppliers.planned * own, most)
+        quota = quota._replace(suppliers=Range(scope.suppliers.planned * own, most))
     if data.has_stock:
         pins, top = (part.units_by_product(one) for one in (part.rules.pinned, part.pairs("top")))
         free = scope.stock - counts.pinned_units - counts.kept_units
         stock = stock_quota(free, pins, top, counts.top_units, part.size / everyone)
-    return part.problem(part.limits(low, high), suppliers, stock, terms)
+        quota = quota._replace(stock=stock)
+    return quota

@@ -7,19 +7,19 @@ import numpy as np
 import pyarrow as pa
 
 from fairalloc.allocation.algorithms.nash_refine import WarmStart
-from fairalloc.allocation.constraints.bounds import UNLIMITED
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Range
 from fairalloc.allocation.market.bound import STAKES, demand
 from fairalloc.allocation.market.prices import Prices
-from fairalloc.pipeline.bounds.scope import Scope
+from fairalloc.pipeline.bounds.scope import Quota
 from fairalloc.pipeline.bounds.split import (
     ShardDemand,
-    apportion,
-    plan_exposure,
-    split_bounds,
+    plan_places,
+    split_products,
+    split_suppliers,
     stock_quota,
 )
 from fairalloc.pipeline.context import Context
-from fairalloc.pipeline.products import sum_by
+from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.results import Plan
 from fairalloc.pipeline.sharding.counts import count_shard
 from fairalloc.pipeline.sharding.shard import Shard
@@ -46,7 +46,10 @@ def set_quotas(job: Context, plan: Plan, start: WarmStart | None) -> ShardStats 
     sizes[counts.summaries.index] = counts.summaries["size"]
     slots[counts.summaries.index] = [h @ np.arange(len(h)) for h in counts.summaries["longest"]]
     order = np.zeros(len(data)) if prices is None else prices.product + prices.supplier
-    bounds = [_planned(*own, order, data.supplier) for own in zip(scopes, wanted, strict=True)]
+    quotas, totals = [scope.quota for scope in scopes], []
+    for scope, quota, more in zip(scopes, quotas, wanted, strict=True):
+        first, places = scope.counts.pinned + scope.counts.kept, scope.counts.longest.sum()
+        totals.append(plan_places(places, quota, order, [first, *more], data.supplier))
     numbered, idle, supplier, stock = shards.scopes, shards.idle, data.supplier, scopes[0].stock
     types = dict.fromkeys(["floors", "ceilings"], pa.int32())
     if scopes[0].bounds_suppliers:
@@ -62,13 +65,14 @@ def set_quotas(job: Context, plan: Plan, start: WarmStart | None) -> ShardStats 
         tables = figures["room"], figures["spread"], affinity, np.stack(asked, axis=1)
         for scope in np.unique(numbered[numbers[~idle[numbers]]]):
             own = (numbered[numbers] == scope) & ~idle[numbers]
-            low, total, high, *entries = bounds[scope][:, products]
-            needs = ShardDemand(*(table[own] for table in tables))
-            floors, held, ceilings = split_bounds(slots[numbers[own]], low, total, high, needs, rng)
-            found["floors"][own], found["ceilings"][own] = floors, ceilings
+            needs, total = ShardDemand(*(table[own] for table in tables)), totals[scope][products]
+            bounds = Range(*(one[products] for one in quotas[scope].products))
+            parts, planned = split_products(slots[numbers[own]], bounds, total, needs, rng)
+            found["floors"][own], found["ceilings"][own] = parts
             if "min_entries" in found:
-                quotas = _supplier_quotas(supplier[products], held, needs.spread, entries, rng)
-                found["min_entries"][own], found["max_entries"][own] = quotas
+                bounds = Range(*(one[supplier[products]] for one in quotas[scope].suppliers))
+                parts = split_suppliers(supplier[products], bounds, planned, needs.spread, rng)
+                found["min_entries"][own], found["max_entries"][own] = parts
         if "stock" in found:
             pins, top = figures["pinned_units"] + figures["kept_units"], figures["top_units"]
             free, size = stock[products] - pins.sum(axis=0), sizes[numbers, None] / sizes.sum()
@@ -76,6 +80,15 @@ def set_quotas(job: Context, plan: Plan, start: WarmStart | None) -> ShardStats 
         return found
 
     return stats.share_out(shards, split, types)
+
+
+def read_quota(own: Arrays, data: ProductData) -> Quota:
+    """Return a shard's quota from its `own` rows of `set_quotas`."""
+    products = Range(own["floors"].astype(np.int64), own["ceilings"].astype(np.int64))
+    entries = np.full((2, data.supplier_count), [[0], [UNLIMITED]])
+    if bounded := "min_entries" in own:
+        entries[:, data.supplier] = own["min_entries"], own["max_entries"]
+    return Quota(products, Range(*entries), own.get("stock", data.stock), bounded)
 
 
 def _demand(
@@ -87,7 +100,7 @@ def _demand(
     shards and those of different clusters are not, so they say what they would list at `prices`.
     """
     shards, stats, scopes = plan.shards, plan.counts.stats, plan.scopes
-    steady = bool(shards.config.min_gain)
+    steady = bool(plan.min_gain)
     unlike = len(set(shards.clusters[~shards.idle])) > len(scopes)
     thin = len(scopes) == 1 and not steady and plan.copies_per_shard < _THIN
     if prices is not None and shards.share_bounds and (unlike or thin):
@@ -103,38 +116,9 @@ def _demand(
     return stats, [], [[] for _ in scopes]
 
 
-def _planned(
-    scope: Scope, wanted: list[np.ndarray], prices: np.ndarray, supplier: np.ndarray
-) -> np.ndarray:
-    """Return by product: its floor, planned exposure and ceiling, and its supplier's bounds."""
-    counts, floors, ceilings = scope.counts, scope.products.planned, scope.products.reachable
-    entries = scope.suppliers.planned, scope.suppliers.ceilings
-    wanted = [counts.pinned + counts.kept, *wanted]
-    total = plan_exposure(counts.longest.sum(), floors, ceilings, prices, wanted, supplier, entries)
-    return np.stack([floors, total, ceilings, *(side[supplier] for side in entries)])
-
-
-def _supplier_quotas(
-    supplier: np.ndarray,
-    plan: np.ndarray,
-    spread: np.ndarray,
-    entries: list[np.ndarray],
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Cut each supplier's floor from its planned entries, and put its ceiling above them."""
-    _, first, codes = np.unique(supplier, return_index=True, return_inverse=True)
-    planned, weights = sum_by(codes, plan, len(first)), sum_by(codes, spread, len(first))
-    low, high, total = entries[0][first], entries[1][first], planned.sum(axis=0)
-    floors = apportion(np.minimum(low, total), planned, planned, rng)
-    spare = np.where(high < UNLIMITED, high - total, 0).clip(0)
-    ceilings = planned + apportion(spare, weights, np.full(planned.shape, UNLIMITED), rng)
-    return floors[:, codes], np.where(high < UNLIMITED, ceilings, UNLIMITED)[:, codes]
-
-
 def _survey(prices: Prices, stock: np.ndarray, shard: Shard) -> dict[str, Any]:
     """Add to a shard's counts what it would list at `prices`."""
     wishes = np.zeros((len(STAKES) + 1, len(shard.data)))
     if not shard.idle:
-        problem = shard.problem(stock=stock)
-        wishes[:-1], wishes[-1] = demand(problem, prices, _TOLERANCE)
+        wishes[:-1], wishes[-1] = demand(shard.problem(stock), prices, _TOLERANCE)
     return count_shard(shard) | dict(zip([*_WANTED, "affinity"], wishes, strict=True))
