@@ -78,7 +78,7 @@ PARAMS = {
 
 
 def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in table.items():
         name = f"{prefix}{key}".replace("spark.spark.", "spark.")
         found |= _flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
@@ -136,6 +136,8 @@ def _fairalloc(*arguments: str) -> None:
 
 class Allocate(SparkSubmitOperator):
     """Submit the job, and give up at once if its exit status says that a retry can't help."""
+
+    conf: dict[str, str] | None
 
     def execute(self, context: Any) -> Any:
         values, keys = _values(context["params"]), (f"spark.driver.{key}" for key in DRIVER_KEYS)
