@@ -18,6 +18,7 @@ from fairalloc.expertise.features import Factorisation, ProductFeatures, Snapsho
 from fairalloc.expertise.history import Events, History, history_before
 from fairalloc.expertise.model import ProductModel, Profiles
 from fairalloc.expertise.names import Encoder, NameNeighbours, find_neighbours
+from fairalloc.expertise.season import Season
 from fairalloc.expertise.trends import DailyCounts, trends_before
 from fairalloc.inputs.values.times import date_of
 from fairalloc.settings.expertise import Expertise
@@ -65,6 +66,7 @@ class Fitted:
     calibrated: bool
     backtest: dict[str, Any] | None
     warnings: list[str]
+    season: float | None
 
 
 def fit_forecast(
@@ -77,6 +79,7 @@ def fit_forecast(
     settings: Expertise,
     list_length: int,
     seed: int,
+    season: Season | None = None,
 ) -> Fitted:
     """Fit on the sampled resellers' `events`, and on everyone's `daily` counts.
 
@@ -103,12 +106,20 @@ def fit_forecast(
         features = product_features(factorisation, trends, categories, settings.model != "als")
         snapshots[day] = Snapshot(day, trends, features, features.of_resellers(history))
 
+    def season_on(day: int) -> float | None:
+        if season is None:
+            return None
+        return season.factor(day, season.date if day == end else day, window(day))
+
     def blend_for(day: int) -> Blend | None:
         then, rng = snapshots[day - window(day)], np.random.default_rng(seed)
-        blend = calibrate(events, daily, then, snapshots[day], rng)
-        return blend and replace(blend, intercept=blend.intercept + np.log(horizon / window(day)))
+        if (blend := calibrate(events, daily, then, snapshots[day], rng)) is None:
+            return None
+        odds = horizon / window(day) * (season_on(day) or 1)
+        return replace(blend, intercept=blend.intercept + np.log(odds))
 
-    now, blend, tested, warnings = snapshots[end], blend_for(end), None, []
+    now, blend, tested = snapshots[end], blend_for(end), None
+    warnings = season.warnings(end) if season else []
     if blend and len(days) > 1 and (earlier := blend_for(end - horizon)):
         tested = backtest(
             earlier, snapshots[end - horizon], events.bought(end - horizon, end), list_length
@@ -136,4 +147,4 @@ def fit_forecast(
     if neighbours is not None:
         features = replace(features, factors=neighbours.factors(features.factors))
     forecast = Forecast(end, listable, features, used, neighbours)
-    return Fitted(forecast, blend is not None, tested, warnings)
+    return Fitted(forecast, blend is not None, tested, warnings, season_on(end) if blend else None)

@@ -62,6 +62,10 @@ def read_given(
     count, scored = rows.agg(F.count("*"), F.count("scored")).collect()[0]
     if scored < count:
         warnings.append(_lacking(count - scored, "reseller"))
+    if settings.season:
+        warnings.append(
+            "expertise.season changes nothing, as your own scores are used as they are."
+        )
     kind = "given_factors" if factored else "given_pairs"
     description = {"kind": kind, "link": model.link, "calibrated": False, "newcomer": newcomer}
     return Learned(model, profiles, count, description, None, warnings)

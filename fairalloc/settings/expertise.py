@@ -26,6 +26,7 @@ class Expertise(Source):
 
     model: Literal["als", "logistic"] = "als"
     units: Literal["one", "learned"] = "one"
+    season: bool = False
     name_model: str | None = Field(None, min_length=1)
     name_pooling: Literal["mean", "cls", "lasttoken", "max"] | None = None
     horizon_days: int = Field(30, ge=1, le=3650)

@@ -8,6 +8,7 @@ from fairalloc.expertise.forecast import fit_forecast
 from fairalloc.expertise.history import Events
 from fairalloc.expertise.names import by_words
 from fairalloc.expertise.scores import score_all
+from fairalloc.expertise.season import Season
 from fairalloc.expertise.trends import DailyCounts
 from fairalloc.settings.expertise import Expertise
 
@@ -39,9 +40,12 @@ def fit(log, shape, names=None, categories=None, listable=None, encode=by_words,
         return fit_als(history, shape[1], settings, 0, start)
 
     listable = listable or shape[1]
-    return fit_forecast(
-        events, daily, products, listable, factorise, encode, settings, 15, 0
-    ), events
+    season = Season(log.day.value_counts().to_dict(), log.day.max() + 1, settings.horizon_days)
+    fitted = fit_forecast(
+        *(events, daily, products, listable, factorise, encode, settings, 15, 0),
+        season if settings.season else None,
+    )
+    return fitted, events
 
 
 def expertise_of(fitted, events):
