@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from fairalloc.allocation.metrics import welfare_from_logs
 from fairalloc.engine.arrow import apply_in_arrow, to_arrow
 
 _ONE_BAND = 100_000
@@ -83,7 +84,7 @@ def _combine(bands: pd.DataFrame) -> dict[str, Any]:
     short, median, long = np.percentile(lengths, [5, 50, 95])
     return {
         "resellers": resellers,
-        "nash_welfare": float(np.exp(sums["log_utility"] / earners)) if earners else 0.0,
+        "nash_welfare": welfare_from_logs(earners, sums["log_utility"]),
         "zero_utility_resellers": resellers - earners,
         "revenue": float(revenue),
         "utility_p10": float(np.interp((served - 1) * _DECILES[1], ranks, utilities)),
@@ -94,6 +95,6 @@ def _combine(bands: pd.DataFrame) -> dict[str, Any]:
         "length_p95": float(long),
         "length_variance": float(lengths.var()),
         "top_revenue": float(sums["top_revenue"]),
-        "top_welfare": float(np.exp(sums["log_top"] / earners)) if earners else 0.0,
+        "top_welfare": welfare_from_logs(earners, sums["log_top"]),
         "unserved": resellers - int(served),
     }

@@ -3,7 +3,8 @@
 import math
 from functools import reduce
 
-from pyspark.sql import DataFrame
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType
 
@@ -18,6 +19,13 @@ from fairalloc.settings.load import Settings
 from fairalloc.settings.rules import Does, pair_rules
 
 _STORED = (*MODEL_COLUMNS, "match", *pair_rules(), *LENGTH_COLUMNS)
+# Any other of `ENTRY_COLUMNS` is stored under its own name.
+_SINGULAR = {
+    "expertises": "expertise",
+    "utilities": "utility",
+    "favourites": "favourite",
+    "pins": "pinned",
+}
 _RESELLERS_PER_FILE = 140_000
 # Small row groups let a reader fetch one reseller without the rest.
 _ROW_GROUP_BYTES = 1 << 20
@@ -70,13 +78,7 @@ def write_reseller_tables(
         "product_id",
         (F.col("place") + 1).alias("rank"),
         "cluster_id",
-        F.get("expertises", "place").cast("double").alias("expertise"),
-        F.get("utilities", "place").alias("utility"),
-        F.get("favourites", "place").alias("favourite"),
-        F.get("pins", "place").alias("pinned"),
-        F.date_from_unix_date(F.get("since", "place")).alias("since"),
-        F.get("units", "place").cast("double").alias("units"),
-        F.get("kept", "place").alias("kept"),
+        *(_entry_column(name) for name in ENTRY_COLUMNS if name != "product_ids"),
     )
     columns = ["cluster_id", "products", "utility", "top_utility", "active"]
     columns += [name for name in ("arm", "last_event") if name in resellers.frame.columns]
@@ -91,6 +93,16 @@ def write_reseller_tables(
     }
     with SparkThreads(lists.sparkSession, len(tables)) as pool:
         list(pool.map(write, tables, tables.values()))
+
+
+def _entry_column(name: str) -> Column:
+    """Return one entry's value of an array in its reseller's row."""
+    value = F.get(name, "place")
+    if name == "since":
+        value = F.date_from_unix_date(value)
+    elif pa.types.is_floating(ENTRY_COLUMNS[name].value_type):
+        value = value.cast("double")
+    return value.alias(_SINGULAR.get(name, name))
 
 
 def _model(

@@ -1,5 +1,11 @@
-"""What a shard adds to the metrics: sums for itself, and for each cluster that it has a part of."""
+"""What a shard adds up of its lists, and the metrics that follow from those sums.
 
+A new metric is a sum in `_by_product` or `_by_reseller`, and a formula in `metrics_of`. It is then
+found for the platform, each cluster and each arm.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,25 +13,15 @@ import numpy as np
 import pyarrow as pa
 
 from fairalloc.allocation.constraints.rules import PairSet
-from fairalloc.allocation.metrics import pair_failures
+from fairalloc.allocation.metrics import gini, pair_failures
 from fairalloc.allocation.problem import Allocation
 from fairalloc.allocation.search.lists import pairs_of, pinned_lists
+from fairalloc.pipeline.output.accumulator import FIELDS, Sums
 from fairalloc.pipeline.sharding.shard import Shard
 
 #: The ``cluster_id`` of the sums over a whole shard.
 WHOLE = -1
-#: Sums by product. ``log_unsold`` is the log of the chance that no list sells the product.
-BY_PRODUCT = ["resellers", "utility", "active_resellers", "units", "log_unsold"]
-BY_PRODUCT += ["top_resellers", "top_utility", "top_log_unsold"]
-#: Single sums: of the resellers' bounds, of tested pairs of resellers, and of changed entries.
-SCALARS = ["score_bound", "welfare_bound", "ef1", "eq1", "pairs", "sampled"]
-SCALARS += ["entries", "new", "vacant", "newcomers_entries"]
-SUMS = pa.struct(
-    {"arm": pa.string(), "shard": pa.int32(), "cluster_id": pa.int32()}
-    | {"products": pa.list_(pa.int64())}
-    | dict.fromkeys(BY_PRODUCT, pa.list_(pa.float64()))
-    | dict.fromkeys(SCALARS, pa.float64())
-)
+SUMS = pa.struct({"arm": pa.string(), "shard": pa.int32(), "cluster_id": pa.int32()} | FIELDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +46,38 @@ def entries_of(shard: Shard, pairs: PairSet) -> Entries:
     return Entries(pairs, expertise, units, expected, utility, worth)
 
 
+def metrics_of(sums: Sums) -> dict[str, Any]:
+    """Return the columns of ``metrics`` that follow from sums over all products."""
+    totals, by_product = sums.totals, sums.by_product
+    found = {
+        "product_gini": gini(by_product["utility"]),
+        "exposure_gini": gini(by_product["resellers"]),
+        "ef1_failure_share": totals["ef1"] / max(totals["pairs"], 1),
+        "eq1_failure_share": totals["eq1"] / max(totals["pairs"], 1),
+        "pairs_sampled": bool(totals["sampled"]),
+    }
+    for side in "", "top_":
+        found[f"{side}products_listed"] = int(np.count_nonzero(by_product[f"{side}resellers"]))
+        found[f"{side}products_expected_to_sell"] = -np.expm1(by_product[f"{side}log_unsold"]).sum()
+    return found
+
+
+def _by_product(shard: Shard, entries: Entries, top: bool) -> dict[str, np.ndarray]:
+    """Return a value for each entry of the lists, or of the `top` lists, to add up by product."""
+    ones = np.ones(len(entries.utility))
+    with np.errstate(divide="ignore"):  # a certain sale
+        log_unsold = np.log1p(-entries.expertise.astype(np.float64))
+    both = {"resellers": ones, "utility": entries.utility, "log_unsold": log_unsold}
+    if top:
+        return {f"top_{name}": values for name, values in both.items()}
+    return both | {"active_resellers": ones * (not shard.idle), "units": entries.expected_units}
+
+
+def _by_reseller(shard: Shard, entries: Entries) -> dict[str, np.ndarray]:
+    """Return a value for each reseller, to add up."""
+    return _changes(shard, entries.pairs)
+
+
 def shard_sums(
     shard: Shard,
     entries: Entries,
@@ -59,7 +87,7 @@ def shard_sums(
     cluster_bounds: np.ndarray,
     parts: int,
 ) -> pa.Array:
-    """Return values of `SUMS`. Each names only the ``products`` that its lists or top lists hold.
+    """Return a value of `SUMS` for the whole shard, and for its part of each cluster.
 
     Parameters
     ----------
@@ -68,61 +96,64 @@ def shard_sums(
     parts
         Over how many shards its clusters are spread.
     """
-    with np.errstate(divide="ignore"):
-        own, best = (
-            {"resellers": np.ones(len(one.utility)), "utility": one.utility}
-            | {"log_unsold": np.log1p(-one.expertise.astype(np.float64))}
-            for one in (entries, top)
-        )
-    own |= {
-        "active_resellers": own["resellers"] * (not shard.idle),
-        "units": entries.expected_units,
+    sides = [
+        (one.pairs, _by_product(shard, one, is_top))
+        for one, is_top in ((entries, False), (top, True))
+    ]
+    by_reseller = _by_reseller(shard, entries) | {
+        "score_bound": score_bounds,
+        "welfare_bound": welfare_bounds,
+        "cluster_bound": cluster_bounds,
     }
-    sides = [(entries.pairs, own), (top.pairs, {f"top_{name}": one for name, one in best.items()})]
     arm = shard.table["arm"][0].as_py() if shard.has("arm") else None
 
-    def sums(cluster: int, members: np.ndarray) -> dict[str, Any]:
+    def row(cluster: int, members: np.ndarray, tested: Mapping[str, float]) -> dict[str, Any]:
         chosen = [pairs.places_of(members) for pairs, _ in sides]
         listed = [pairs.products[at] for (pairs, _), at in zip(sides, chosen, strict=True)]
+        # Only the products that these lists hold, since a catalogue can be far wider.
         products = np.flatnonzero(np.bincount(np.concatenate(listed)))
-        found = {"arm": arm, "shard": shard.number, "cluster_id": cluster, "products": products}
-        for (_, figures), places, held in zip(sides, chosen, listed, strict=True):
-            for name, values in figures.items():
-                totals = np.bincount(held, values[places], len(shard.data))
-                found[name] = totals[products].astype(np.float64)
-        return found | dict.fromkeys(SCALARS, 0.0)
+        by_product = {
+            name: np.bincount(held, values[places], len(shard.data))[products]
+            for (_, figures), places, held in zip(sides, chosen, listed, strict=True)
+            for name, values in figures.items()
+        }
+        totals = {name: values[members].sum() for name, values in by_reseller.items()}
+        sums = Sums({**totals, **tested}, by_product, products)
+        return {"arm": arm, "shard": shard.number, "cluster_id": cluster} | sums.as_row()
 
-    whole = sums(WHOLE, np.arange(shard.size)) | _changes(shard, entries.pairs)
-    rows = [whole | {"score_bound": score_bounds.sum(), "welfare_bound": welfare_bounds.sum()}]
-    clusters = shard.column("cluster_id")
+    clusters, rows, all_tested = shard.column("cluster_id"), [], Counter[str]()
     for cluster in np.unique(clusters).tolist():
         members = np.flatnonzero(clusters == cluster)
-        lists, pairs = entries.pairs.take(members), len(members) * (len(members) - 1.0)
-        allocation = Allocation(lists.resellers, lists.products.astype(np.int64))
-        ef1, eq1, sampled = pair_failures(
-            shard.utilities(members), allocation, shard.config.seed, parts
-        )
-        # A shard has a random part of its cluster, so its pairs are a sample.
-        tested = {"ef1": ef1 * pairs, "eq1": eq1 * pairs, "pairs": pairs}
-        tested["sampled"] = float(sampled or parts > 1)
-        rows[0] |= {name: rows[0][name] + value for name, value in tested.items()}
-        bound = {"welfare_bound": cluster_bounds[members].sum()}
-        rows.append(sums(cluster, members) | tested | bound)
-    return pa.array(rows, SUMS)
+        tested = _test_pairs(shard, entries.pairs, members, parts)
+        all_tested.update(tested)
+        rows.append(row(cluster, members, tested))
+    return pa.array([row(WHOLE, np.arange(shard.size), all_tested), *rows], SUMS)
 
 
-def _changes(shard: Shard, lists: PairSet) -> dict[str, float]:
+def _test_pairs(shard: Shard, lists: PairSet, members: np.ndarray, parts: int) -> dict[str, float]:
+    """Count the ordered pairs of a cluster's `members`, and those that fail EF1 and EQ1."""
+    own, pairs = lists.take(members), len(members) * (len(members) - 1.0)
+    allocation = Allocation(own.resellers, own.products.astype(np.int64))
+    utilities = shard.utilities(members)
+    ef1, eq1, sampled = pair_failures(utilities, allocation, shard.config.seed, parts)
+    # A shard has a random part of its cluster, so its pairs are a sample.
+    return {"ef1": ef1 * pairs, "eq1": eq1 * pairs, "pairs": pairs, "sampled": sampled or parts > 1}
+
+
+def _changes(shard: Shard, lists: PairSet) -> dict[str, np.ndarray]:
     """Count, for the base's resellers: entries, new ones, and places that no old one could fill."""
     if not shard.has("previous"):
-        return {}
+        return dict.fromkeys(
+            ["entries", "new", "vacant", "newcomers_entries"], np.zeros(shard.size)
+        )
     known, previous = shard.column("previous_cluster") >= 0, shard.pairs("previous")
     resellers, lengths = lists.resellers, np.diff(lists.starts)
     new = np.bincount(resellers[~previous.holds(resellers, lists.products)], minlength=shard.size)
     lawful = pairs_of(pinned_lists(shard.limits(), shard.rules, previous))
     staying = np.bincount(lawful[0][previous.holds(*lawful)], minlength=shard.size)
     return {
-        "entries": float(lengths[known].sum()),
-        "new": float(new[known].sum()),
-        "vacant": float(np.clip(lengths - staying, 0, new)[known].sum()),
-        "newcomers_entries": float(lengths[~known].sum() * (not shard.idle)),
+        "entries": lengths * known,
+        "new": new * known,
+        "vacant": np.clip(lengths - staying, 0, new) * known,
+        "newcomers_entries": lengths * ~known * (not shard.idle),
     }
