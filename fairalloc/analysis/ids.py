@@ -1,10 +1,10 @@
 """Find the ids that a user typed."""
 
-import re
 from collections.abc import Collection, Sequence
 
 from fairalloc.errors import InputError
 from fairalloc.runs.run import Run
+from fairalloc.runs.serving import as_read
 
 
 def known_resellers(run: Run, typed: Sequence[str], *others: Run) -> list[str]:
@@ -28,4 +28,4 @@ def known_id(run: Run, side: str, typed: str, ids: Collection[str]) -> str:
 
 
 def _cleaned(typed: str) -> str:
-    return re.sub(r"^(\d+)\.0+$", r"\1", typed.strip())
+    return as_read(typed.strip()) or typed

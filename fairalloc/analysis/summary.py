@@ -1,10 +1,9 @@
-"""The summary that ``fairalloc run`` prints."""
+"""The summary that ``fairalloc run`` prints. The report says its `TOPICS` in the same words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from fairalloc.analysis import totals, words
-from fairalloc.analysis.arms import summarise_arms
-from fairalloc.analysis.suppliers import supplier_table
+from fairalloc.analysis import words
+from fairalloc.analysis.overview import Overview, overview_of
 from fairalloc.analysis.words import number, percent, printable
 from fairalloc.runs.run import Run
 from fairalloc.text import counted
@@ -12,37 +11,37 @@ from fairalloc.text import counted
 
 def run_summary(run: Run) -> list[str]:
     """Return the lines that sum up a run."""
-    manifest = run.manifest
-    sizes, test = manifest["totals"], manifest["backtest"]
+    overview, facts = overview_of(run), run.facts
     lines = [
-        *words.rows_set_aside(manifest["inputs"]),
-        f"{counted(sizes['resellers'], 'reseller')} in "
-        f"{counted(manifest['clusters']['k'], 'cluster')}, "
-        f"{counted(sizes['products'], 'product')}.",
-        f"Every bound is kept: {words.describe_bounds(manifest['bounds'])}.",
-        *_result(run),
-        *_supply(run),
-        *_experiment(run),
+        *words.rows_set_aside(facts.inputs),
+        f"{counted(facts.totals.resellers, 'reseller')} in {counted(facts.clusters.k, 'cluster')}, "
+        f"{counted(facts.totals.products, 'product')}.",
+        f"Every bound is kept: {words.describe_bounds(facts.bounds.stated)}.",
+        *_result(overview),
+        *(line for lines in sentences_by_topic(overview).values() for line in lines),
+        *_experiment(overview),
     ]
-    if rules := words.rules_kept(manifest):
+    if rules := words.rules_kept(facts):
         lines.append(f"Rules: {'; '.join(rules.values())}.")
-    if (base := manifest.get("base")) and base["entries"]:
+    if (base := facts.base) and base.entries:
         lines.append(
-            f"Since {base['date']}, {percent(base['changed_share'])} of the entries are new: "
-            f"{base['forced']:,} forced and {base['chosen']:,} chosen."
+            f"Since {base.date}, {percent(base.changed_share)} of the entries are new: "
+            f"{base.forced:,} forced and {base.chosen:,} chosen."
         )
-    if test:
-        scores = [
-            f"{name.replace('_', ' ')} {value:.3f}" for name, value in test["precision"].items()
-        ]
-        lines.append(f"Back-test, precision@{test['list_length']}: {', '.join(scores)}.")
-    return lines + [f"Warning: {sentence}" for sentence in manifest["warnings"]]
+    if test := facts.backtest:
+        scores = [f"{name.replace('_', ' ')} {value:.3f}" for name, value in test.precision.items()]
+        lines.append(f"Back-test, precision@{test.list_length}: {', '.join(scores)}.")
+    return lines + [f"Warning: {sentence}" for sentence in facts.warnings]
 
 
-def _result(run: Run) -> Iterator[str]:
-    settings, metrics = run.manifest["settings"], totals.platform_metrics(run)
-    weights = words.describe_objective(run.manifest)
-    yield from words.describe_welfare(metrics, settings["allocation"]["algorithm"], weights)
+def sentences_by_topic(overview: Overview) -> dict[str, list[str]]:
+    """Return the sentences of each of the `TOPICS` on which there is something to say."""
+    return {title: said for title, say in TOPICS.items() if (said := list(say(overview)))}
+
+
+def _result(overview: Overview) -> Iterator[str]:
+    metrics, algorithm = overview.metrics, overview.facts.settings.allocation.algorithm
+    yield from words.describe_welfare(metrics, algorithm, words.describe_objective(overview.facts))
     revenue, top = metrics["revenue"], metrics["top_revenue"]
     share = f", {percent(revenue / top)} of what top lists would earn" if top else ""
     yield f"Expected revenue: {number(revenue)}{share}."
@@ -54,33 +53,57 @@ def _result(run: Run) -> Iterator[str]:
         yield f"Products listed: {listed}. Expected to sell: {selling}."
 
 
-def _supply(run: Run) -> Iterator[str]:
-    products, suppliers = run.products, supplier_table(run)
-    if suppliers is not None:
-        entries, floors = suppliers["entries"], suppliers["min_entries"]
-        full = entries >= totals.column(suppliers, "max_entries")
-        share = entries.max() / max(1, totals.exposure(products).sum())
-        yield (
-            f"Suppliers: {len(suppliers):,}, with {((entries <= floors) & (floors > 0)).sum():,} "
-            f"at a floor and {full.sum():,} at a ceiling. The most listed has {percent(share)} of "
-            "the entries."
-        )
-    if stocked := int(totals.column(products, "stock").count()):
-        yield (
-            f"Stock: known for {counted(stocked, 'product')}, of which it holds back "
-            f"{totals.limited_by_stock(products).sum():,}. None is expected to sell more."
-        )
-    if lowered := words.describe_lowered_floors(run.manifest):
-        yield lowered
-
-
-def _experiment(run: Run) -> Iterator[str]:
-    if arms := summarise_arms(run):
-        experiment = run.manifest["experiment"]
-        yield f"Experiment {printable(experiment['name'])}, since {experiment['start']}:"
-    for arm in arms:
+def _experiment(overview: Overview) -> Iterator[str]:
+    if experiment := overview.facts.experiment:
+        yield f"Experiment {printable(experiment.name)}, since {experiment.start}:"
+    for arm in overview.arms:
         line = f"  {printable(arm.name)}{f' ({arm.differences})' * bool(arm.differences)}: "
         line += counted(arm.resellers, "reseller")
         if arm.metrics and arm.resellers:
             line += f", each expected to earn {number(arm.metrics['revenue'] / arm.resellers)}"
         yield f"{line}."
+
+
+def _suppliers(overview: Overview) -> Iterator[str]:
+    if (suppliers := overview.market.suppliers) is not None:
+        share = suppliers["entries"].max() / max(1, overview.market.products["exposure"].sum())
+        yield (
+            f"Suppliers: {len(suppliers):,}, with {suppliers['at_floor'].sum():,} at a floor and "
+            f"{suppliers['at_ceiling'].sum():,} at a ceiling. The most listed has {percent(share)} "
+            "of the entries."
+        )
+
+
+def _stock(overview: Overview) -> Iterator[str]:
+    products = overview.market.products
+    if stocked := int(products["stock"].count()):
+        sold_out = int((products["stock"] == 0).sum())
+        yield (
+            f"Stock: known for {counted(stocked, 'product')}, of which it holds back "
+            f"{products['short_of_stock'].sum():,}{f' ({sold_out:,} sold out)' * bool(sold_out)}. "
+            "None is expected to sell more."
+        )
+
+
+def _floors(overview: Overview) -> Iterator[str]:
+    rules = overview.facts.rules
+    lowered = {"product": rules.lowered_floors, "supplier": rules.lowered_supplier_floors}
+    if whose := " and ".join(counted(count, noun) for noun, count in lowered.items() if count):
+        yield f"The derived floor gave way to a ceiling, a rule or stock for {whose}."
+
+
+def _forecasts(overview: Overview) -> Iterator[str]:
+    if season := overview.facts.model.season:
+        yield (
+            f"The season multiplies the odds of a sale by {season:.2f}, going by how the same "
+            "weeks moved a year ago."
+        )
+
+
+#: The report gives a topic a section under its title, unless ``report.html`` has a place for it.
+TOPICS: dict[str, Callable[[Overview], Iterator[str]]] = {
+    "Suppliers": _suppliers,
+    "Stock": _stock,
+    "Floors": _floors,
+    "Forecasts": _forecasts,
+}

@@ -4,20 +4,10 @@ import math
 
 import pandas as pd
 
-from fairalloc.runs.arms import read_arm
-from fairalloc.runs.run import Run
-
 _LARGE_SHARE = 0.2
 DEFINITION = (
     "Large suppliers are the fifth that would earn most from top lists, and the rest are small."
 )
-
-
-def supplier_table(run: Run, arm: str | None = None) -> pd.DataFrame | None:
-    """Return the suppliers of the platform or an arm by id, or None if the catalogue names none."""
-    if run.suppliers.empty:
-        return None
-    return read_arm(run, "suppliers", arm).to_pandas().set_index("supplier_id")
 
 
 def supplier_sizes(products: pd.DataFrame) -> pd.Series | None:

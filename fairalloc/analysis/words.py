@@ -5,6 +5,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from fairalloc.runs.facts import Facts
+from fairalloc.runs.shortfalls import Shortfall
+from fairalloc.settings.experiment import CONTROL
 from fairalloc.settings.rules import PAIR_INPUTS
 from fairalloc.text import counted
 
@@ -67,62 +70,84 @@ def describe_bounds(bounds: Mapping[str, Any]) -> str:
     """Put the manifest's ``bounds`` into words."""
     lengths = " to ".join(map(str, sorted({bounds["min_products"], bounds["max_products"]})))
     lowest = bounds["min_resellers"]
-    highest = bounds.get("highest_default_floor", lowest)
+    highest = bounds.get("highest_default_floor") or lowest
     floor = f"{lowest:,} to " * (lowest < highest) + counted(highest, "reseller")
     words = f"lists of {lengths}, a default floor of {floor}"
     ceiling = bounds["max_resellers"]
     return f"{words} a product" + ("" if ceiling is None else f" and a ceiling of {ceiling:,}")
 
 
-def describe_objective(manifest: Mapping[str, Any]) -> str:
+def describe_objective(facts: Facts) -> str:
     """Name the weights that are in force, or give ``""``."""
-    arms = (manifest.get("experiment") or {}).get("arms", {}).values()
-    weights = manifest["settings"].get("objective") or {}
-    if any(arm["lists"] and arm["settings"]["objective"] != weights for arm in arms):
+    weights = dict(facts.settings.objective)
+    if any(dict(facts.settings_of(arm).objective) != weights for arm in facts.arms_with_lists):
         return "each arm's own weights"
     return ", ".join(f"{name} {weight:g}" for name, weight in weights.items() if weight)
 
 
-def describe_lowered_floors(manifest: Mapping[str, Any]) -> str:
-    """Say how many derived floors gave way, or give ``""``."""
-    counts = manifest.get("rules") or {}
-    keys = {"product": "lowered_floors", "supplier": "lowered_supplier_floors"}
-    whose = " and ".join(
-        counted(counts[key], noun) for noun, key in keys.items() if counts.get(key)
-    )
-    return whose and f"The derived floor gave way to a ceiling, a rule or stock for {whose}."
+def differences(facts: Facts, arm: str) -> str:
+    """Say how an arm's settings differ from the control's."""
+    if not facts.arms[arm].lists:
+        return "no lists"
+    control = facts.arms[CONTROL].stored_settings
+    changed = [
+        f"{section}.{key} = {value:g}" if type(value) is float else f"{section}.{key} = {value}"
+        for section, values in facts.arms[arm].stored_settings.items()
+        for key, value in values.items()
+        if value is not None and value != control[section].get(key)
+    ]
+    return printable(", ".join(changed), 400)
 
 
-def rules_kept(manifest: Mapping[str, Any]) -> dict[str, str]:
+def describe_shortfall(one: Shortfall) -> str:
+    """Say what was kept of a promise that gave way to stock, without a full stop."""
+    cause = "sold out" if one.cause == "sold_out" else "short of stock"
+    name, part = repr(printable(one.id or "")), f"{one.given:,} of"
+    said = {
+        "pinned": f"product {name} is {cause}, and keeps {part} its {counted(one.asked, 'pin')}",
+        "min_resellers": f"product {name} is {cause}, and is on {part} the "
+        f"{counted(one.asked, 'list')} of its floor",
+        "min_entries": f"supplier {name} has products that are {cause}, and gets {part} the "
+        f"{counted(one.asked, 'entry', 'entries')} of its contract",
+        "min_products": f"{counted(one.resellers, 'list is', 'lists are')} below min_products, "
+        f"with {part} {counted(one.asked, 'entry', 'entries')}, as the other products that the "
+        f"rules allow are {cause}",
+    }[one.promise]
+    if names := ", ".join(repr(printable(example)) for example in one.examples):
+        more = one.resellers - len(one.examples)
+        said += (
+            f" (reseller{'s' * (one.resellers > 1)} {names}{f' and {more:,} more' * (more > 0)})"
+        )
+    return said if one.arm is None else f"in the arm {one.arm}, {said}"
+
+
+def rules_kept(facts: Facts) -> dict[str, str]:
     """Put each rule in force into words, under the name of its setting."""
-    settings, counts = manifest["settings"], manifest.get("rules")
-    if counts is None:
-        return {}
-    rules, said = settings["rules"], {}
-    if columns := " and ".join(map(printable, rules.get("match") or [])):
+    settings, rules, counts, said = facts.settings, facts.settings.rules, facts.rules, {}
+    if columns := " and ".join(map(printable, rules.match)):
         said["rules.match"] = f"listed only where sold, by {columns}"
     for name in PAIR_INPUTS:
-        if settings.get(name) is not None:
-            said[f"[{name}]"] = counted(counts[f"{name}_pairs"], f"{name} pair")
-    if cap := rules.get("max_per_category"):
+        if getattr(settings, name) is not None:
+            said[f"[{name}]"] = counted(counts.pairs(name), f"{name} pair")
+    if cap := rules.max_per_category:
         said["rules.max_per_category"] = f"at most {cap:,} of a category on a list"
-    if caps := rules.get("max_per"):
+    if caps := rules.max_per:
         each = " and ".join(f"{cap:,} of a {printable(name)}" for name, cap in caps.items())
         said["rules.max_per"] = f"at most {each} on a list"
-    if best := rules.get("keep_best"):
+    if best := rules.keep_best:
         said["rules.keep_best"] = f"each list keeps its reseller's best {best:,}"
-        if dropped := counts.get("kept_dropped"):
+        if dropped := counts.kept_dropped:
             said["rules.keep_best"] += f", but for {dropped:,} that a ceiling or stock forbids"
-    roster = (settings.get("resellers") or {}).get("columns") or {}
-    if roster.get("min_products") or roster.get("max_products"):
+    roster = settings.resellers and settings.resellers.columns
+    if roster and (roster.min_products or roster.max_products):
         said["resellers.columns"] = "the roster's own list lengths"
-    if share := settings["allocation"].get("max_supplier_share"):
+    if share := settings.allocation.max_supplier_share:
         said["allocation.max_supplier_share"] = f"at most {100 * share:g}% of entries a supplier"
-    if days := rules.get("active_days"):
-        idle = counted(counts["idle_resellers"], "reseller")
+    if days := rules.active_days:
+        idle = counted(counts.idle_resellers, "reseller")
         said["rules.active_days"] = f"{idle} idle for {counted(days, 'day')}"
-    if days := rules.get("sold_within_days"):
-        adjusted = (one.get("adjusted", {}) for one in manifest["inputs"].values())
+    if days := rules.sold_within_days:
+        adjusted = (one.get("adjusted", {}) for one in facts.inputs.values())
         gone = counted(sum(one.get("products_withdrawn", 0) for one in adjusted), "product")
         said["rules.sold_within_days"] = f"{gone} withdrawn, unsold for {counted(days, 'day')}"
     return said

@@ -20,13 +20,16 @@ from fairalloc.pipeline.sharding.strategies import Strategy
 from fairalloc.runs.shortfalls import Shortfall
 from fairalloc.settings.load import Settings
 
-#: Arrays with a value for each entry of a list, the best first.
+#: Arrays with a value for each entry of a list, the best first. ``allocations`` has a column
+#: for each, in this order.
 ENTRY_COLUMNS = {
     "product_ids": pa.list_(pa.string()),
-    **dict.fromkeys(["expertises", "units"], pa.list_(pa.float32())),
+    "expertises": pa.list_(pa.float32()),
     "utilities": pa.list_(pa.float64()),
+    **dict.fromkeys(["favourites", "pins"], pa.list_(pa.bool_())),
     "since": pa.list_(pa.int32()),
-    **dict.fromkeys(["favourites", "pins", "kept"], pa.list_(pa.bool_())),
+    "units": pa.list_(pa.float32()),
+    "kept": pa.list_(pa.bool_()),
 }
 #: A reseller's finished row.
 RESELLER_SCHEMA = pa.schema(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
+from fairalloc.runs.shortfalls import Shortfall
 from fairalloc.settings.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -129,6 +130,7 @@ class Model(_Part):
     calibrated: bool
     units: str = "one"
     newcomer: list[float] | None = None
+    season: float | None = None
 
 
 class Backtest(_Part):
@@ -181,6 +183,7 @@ class Facts(_Part):
     totals: Totals
     bounds: StatedBounds
     rules: RuleCounts = Field(default_factory=RuleCounts)
+    shortfalls: list[Shortfall] = Field(default_factory=list)
     turns: Turns | None = None
     base: Base | None = None
     change: Change | None

@@ -1,5 +1,7 @@
 import re
 import shutil
+from functools import partialmethod
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,12 @@ from fairalloc import load_run
 from fairalloc.analysis.report.charts import lorenz
 from fairalloc.analysis.report.figures import compute_figures
 from fairalloc.analysis.report.page import render
+from fairalloc.runs.run import Run
 from tests.analysis.pages import open_page, shown
 from tests.compatibility.releases import STORED
 from tests.pipeline.published import folder_of, gini, table, welfare
 from tests.pipeline.shop import cli
+from tests.runs.small import BY_RESELLER
 
 
 def test_the_pages_figures_follow_from_the_parquet(published):
@@ -63,6 +67,25 @@ def test_runs_of_earlier_releases_are_reported(release):
     commercial = re.sub('src="[^"]*"', "", commercial)
     assert "A typical list" in commercial
     assert not re.search("EF1|log utilit|elbow|[Pp]rice|Nash|Gini", commercial)
+
+
+@pytest.mark.parametrize("release", ["98158e9", "b4299f0"])
+def test_the_report_never_holds_every_reseller(release, monkeypatch):
+    stored = load_run(Path(__file__).parents[1] / "compatibility" / release / "stored")
+    read, most = Run.read, len(stored.resellers) // 3 + 1
+    everyone = stored.resellers.query("products > 0").set_index("reseller_id")
+
+    def only_some(run, table, columns=None, resellers=None):
+        assert resellers is not None or table not in BY_RESELLER
+        return read(run, table, columns, resellers)
+
+    monkeypatch.setattr(Run, "read", only_some)
+    monkeypatch.setattr(Run, "batches", partialmethod(Run.batches, rows=7))
+    monkeypatch.setattr("fairalloc.analysis.report.figures._MAX_RESELLERS", most)
+    figures = compute_figures(stored)
+    assert list(figures.incomes.index) == list(everyone.index[::3])
+    assert figures.examples["worst"] == (everyone.utility / everyone.top_utility).idxmin()
+    assert "The median of a sample" in render(stored)
 
 
 def test_the_clusters_figures_follow_from_the_parquet(published):

@@ -9,8 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from fairalloc.analysis import totals
-from fairalloc.analysis.arms import Market
+from fairalloc.analysis.market import Market
 from fairalloc.analysis.words import printable
 from fairalloc.runs.rules import ResellerRules, StoredRules
 from fairalloc.settings.rules import PAIR_RULES
@@ -99,22 +98,22 @@ class Reasons:
 
     def _limits_reached(self) -> np.ndarray:
         """Name what keeps each product off one more list, or give ``""``."""
-        products, suppliers = self._market.products, self._market.suppliers
-        reached = {CEILING: totals.exposure(products) >= totals.column(products, "max_resellers")}
-        if suppliers is not None:
-            full = suppliers["entries"] >= totals.column(suppliers, "max_entries")
-            reached[SUPPLIER_CEILING] = products["supplier"].isin(suppliers.index[full])
+        products = self._market.products
+        reached = {
+            CEILING: products["at_ceiling"],
+            SUPPLIER_CEILING: products["supplier_at_ceiling"],
+        }
         if not self._active:  # an idle reseller's list counts for stock, but for no ceiling
             reached = {}
         units = (self._pairs["expertise"] * self._pairs["units"]).to_numpy()
-        reached[STOCK] = totals.limited_by_stock(products, units)
+        spare = products["stock"] - products["expected_units"]
+        reached[STOCK] = (products["stock_price"] > 0) | (spare < units)
         return _first(reached, "")
 
     def _weighted_top_list(self) -> np.ndarray | None:
         """Mark the list that the weights alone would choose. None if they reorder nothing."""
-        products, weights = self._market.products, self._market.settings.get("objective") or {}
-        worth = self._utility[self._listed].sum()
-        if not worth or not (weights.get("product_weight") or weights.get("supplier_weight")):
+        products, worth = self._market.products, self._utility[self._listed].sum()
+        if not worth or not self._market.weighs_evenness:
             return None
         price = (products["money_price"] + products["stock_price"]).to_numpy()
         available = self._listed | (self._limits == "")
@@ -149,10 +148,9 @@ class Reasons:
         if self._weighted is not None:
             reasons[WEIGHTS] = self._weighted & ~unbeaten
         if self._active:
-            floored = totals.floor_binds(products)
-            reasons[TURN] = floored & (totals.column(products, "unrounded_floor") < 1)
-            reasons[FLOOR] = floored
-            reasons[SUPPLIER_FLOOR] = totals.supplier_floor_binds(products, self._market.suppliers)
+            reasons[TURN] = products["floor_binds"] & (products["unrounded_floor"] < 1)
+            reasons[FLOOR] = products["floor_binds"]
+            reasons[SUPPLIER_FLOOR] = products["supplier_floor_binds"]
         for name, full in self._full_caps(self._listed).items():
             reasons[NEXT_BEST.format(name)] = unbeaten & (full & left_out).any()
         return _first(reasons | {STEADY: pairs["steady"]}, CHOICE)
@@ -182,7 +180,7 @@ class Reasons:
         for name, full in self._full_caps(favourite).items():
             reasons[CAPPED.format(name)] = full & (self._utility > worst)
         reasons[BEHIND_PINS] = self._best(own.max_products) & (PINNED in given)
-        if own.max_products < (usual := self._market.bounds["max_products"]):
+        if own.max_products < (usual := self._market.bounds.max_products):
             reasons[BEYOND_LENGTH] = self._best(usual)
         return _first(reasons, OUTRANKED)
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fairalloc.analysis import arms, totals
 from fairalloc.analysis.explain import reasons
-from fairalloc.analysis.words import frame_table, number, percent, printable
-from fairalloc.runs.arms import stored_arms
+from fairalloc.analysis.market import market_of
+from fairalloc.analysis.words import differences, frame_table, number, percent, printable
 from fairalloc.runs.earlier import open_base
 from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.run import Run
@@ -52,7 +51,7 @@ def explain_list(run: Run, name: str) -> ExplainedList:
     """Read a known reseller's list, and infer the reasons."""
     [row] = run.read("resellers", resellers=[name]).to_pylist()
     arm, active, rules = row.get("arm"), row.get("active", True), StoredRules(run)
-    market, model = arms.market_of(run, arm), run.read("model/resellers", resellers=[name])
+    market, model = market_of(run, arm), run.read("model/resellers", resellers=[name])
     [own] = rules.for_resellers(model, None if arm is None else [arm])
 
     entries = run.read("allocations", resellers=[name]).to_pandas().set_index("product_id")
@@ -62,15 +61,15 @@ def explain_list(run: Run, name: str) -> ExplainedList:
         utility=run.utility([name]).iloc[0],
     )
     marks = entries.filter(["favourite", "pinned", "kept"]).assign(listed=True)
-    if totals.min_gain_in_force(run.manifest, market.settings):
-        marks["steady"] = entries["since"].astype(str) < run.manifest["date"]
+    if market.min_gain:
+        marks["steady"] = entries["since"].astype(str) < str(run.facts.date)
     flags = ["listed", "favourite", "pinned", "kept", "steady"]
     marks = marks.reindex(pairs.index, columns=flags, fill_value=False).astype(bool)
     found = reasons.Reasons(pairs.join(marks), market, rules, own, active)
     pairs = pairs.assign(why=found.why, favourite=found.favourite, ruled_out=found.ruled_out)
     others = pairs.drop(entries.index).sort_values("utility", ascending=False, kind="stable")
     lengths = own.min_products, own.max_products
-    usual = market.bounds["min_products"], market.bounds["max_products"]
+    usual = market.bounds.min_products, market.bounds.max_products
     if len(rules.caps) > 1 and lengths[0] < usual[0] and lengths[1] == usual[1]:
         lengths = usual  # Under several caps, a short list's length is stored as its minimum.
     return ExplainedList(
@@ -112,13 +111,13 @@ def describe_reseller(run: Run, name: str) -> Iterator[str]:
     if not explained.lengths[1]:
         yield f"Reseller {printable(name)} gets no list."
         yield from _arm(run, explained.arm)
-        if explained.arm is None or stored_arms(run.manifest)[explained.arm]["lists"]:
+        if explained.arm not in run.facts.holdouts:
             yield "The roster gives it a list length of 0."
         return
     yield _headline(run, explained)
     yield from _arm(run, explained.arm)
     yield from _circumstances(run, explained)
-    base, columns = run.manifest.get("base"), ("product_id", "name", *pair_columns(run))
+    base, columns = run.facts.base, ("product_id", "name", *pair_columns(run))
     if not explained.entries.empty:
         yield frame_table(explained.entries, "rank", *columns, *["since"] * bool(base), "why")
     if explained.left_out.empty:
@@ -128,7 +127,7 @@ def describe_reseller(run: Run, name: str) -> Iterator[str]:
     if not explained.ruled_out.empty:
         yield f"Kept off by the rules:\n{frame_table(explained.ruled_out, *columns, 'why')}"
     if base:
-        yield _changes(run, explained)
+        yield _changes(run, base.run_id, explained)
     worth = "the expected units times " * run.has_units + "the product's revenue"
     yield (
         f"Expertise is the chance of a sale, and utility is that times {worth}.\n"
@@ -138,9 +137,10 @@ def describe_reseller(run: Run, name: str) -> Iterator[str]:
 
 def _headline(run: Run, explained: ExplainedList) -> str:
     utility, top = explained.utility, explained.top_utility
-    everyone = run.read("resellers", ["cluster_id", "products", "utility"]).to_pandas()
-    in_cluster = everyone["cluster_id"] == explained.cluster_id
-    peers = everyone["utility"][in_cluster & (everyone["products"] > 0)].to_numpy()
+    peers = np.zeros(0)
+    for batch in run.batches("resellers", ["cluster_id", "products", "utility"]):
+        cluster, length, worth = map(np.asarray, batch.columns)
+        peers = np.append(peers, worth[(cluster == explained.cluster_id) & (length > 0)])
     line = f"Reseller {printable(explained.reseller_id)} has "
     line += f"{counted(len(explained.entries), 'product')} worth {number(utility)}"
     if top:
@@ -154,18 +154,17 @@ def _headline(run: Run, explained: ExplainedList) -> str:
 
 
 def _arm(run: Run, arm: str | None) -> Iterator[str]:
-    if arm is not None:
-        differences = arms.differences(run, arm)
+    if arm is not None and (experiment := run.facts.experiment):
+        own = differences(run.facts, arm)
         yield (
             f"The reseller is in the arm {printable(arm)} of the experiment "
-            f"{printable(run.manifest['experiment']['name'])}"
-            + (f", with {differences}." if differences else ".")
+            f"{printable(experiment.name)}{f', with {own}' * bool(own)}."
         )
 
 
 def _circumstances(run: Run, explained: ExplainedList) -> Iterator[str]:
     if not explained.active:
-        days = counted(run.manifest["settings"]["rules"]["active_days"], "day")
+        days = counted(run.facts.settings.rules.active_days or 0, "day")
         yield (
             f"It is idle, with no event in the last {days} (rules.active_days).\n"
             "So its list counts for no floor or ceiling, and gives way to none."
@@ -177,9 +176,9 @@ def _circumstances(run: Run, explained: ExplainedList) -> Iterator[str]:
         yield f"Its list is short of {least:,}, as the rules allow it nothing more."
 
 
-def _changes(run: Run, explained: ExplainedList) -> str:
-    base_id, base, entries = run.manifest["base"]["run_id"], open_base(run), explained.entries
-    moves = [entries[entries["since"].astype(str) == run.manifest["date"]].assign(change="came")]
+def _changes(run: Run, base_id: str, explained: ExplainedList) -> str:
+    base, entries = open_base(run), explained.entries
+    moves = [entries[entries["since"].astype(str) == str(run.facts.date)].assign(change="came")]
     if base is not None:
         if not len(base.read("resellers", ["reseller_id"], [explained.reseller_id])):
             return f"It is new since the base, run {base_id}."

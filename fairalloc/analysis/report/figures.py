@@ -1,20 +1,21 @@
 """The numbers behind the report, computed from a run's files."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from fairalloc.analysis import totals
-from fairalloc.analysis.suppliers import supplier_table
+from fairalloc.analysis.overview import Overview, overview_of
 from fairalloc.runs.earlier import nights_until
 from fairalloc.runs.facts import Facts
 from fairalloc.runs.run import Run
 
 _LEADERS = 3
 _NIGHTS = 60
+# Above so many resellers, evenly spaced ones stand for all in the medians and the histograms.
+_MAX_RESELLERS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +24,17 @@ class Figures:
 
     Attributes
     ----------
-    platform
-        The platform's row of the metrics.
     clusters
-        The other rows, largest first, with `sale_revenue` (what a sale earns on average) and
-        `leaders` (the categories, or else products, that earn most).
+        Their rows of the metrics, largest first, with `sale_revenue` (what a sale earns on average)
+        and `leaders` (the categories, or else products, that earn most).
     incomes
-        The ``utility`` and ``top_utility`` of the resellers who have a list, by their row number.
+        The ``utility`` and ``top_utility`` of the resellers who have a list, or if `sampled` of
+        some of them, by id.
+    examples
+        The ids of a ``typical`` reseller, who keeps the median share of its top list's worth, and
+        of the ``worst`` hit if any loses more.
     products
-        The stored table, with `exposure` (the lists that floors and ceilings count), `sales` (the
-        number of its entries expected to sell) and `sale_chance`.
+        The market's, with the `sale_chance` that older runs lack.
     ranks
         For each rank, the number of entries that are a ``favourite``, are there for a ``floor``,
         or for an ``other`` reason.
@@ -40,24 +42,20 @@ class Figures:
         The headline figures of the kept runs up to this one, by date.
     """
 
-    platform: dict[str, Any]
+    overview: Overview
     clusters: pd.DataFrame
     incomes: pd.DataFrame
+    sampled: bool
+    examples: dict[str, str]
     products: pd.DataFrame
-    suppliers: pd.DataFrame | None
     ranks: pd.DataFrame
     nights: pd.DataFrame
 
     @property
-    def kept_shares(self) -> pd.Series:
-        """Each list's worth as a share of its top list's, where that is worth anything."""
-        earners = self.incomes[self.incomes["top_utility"] > 0]
-        return earners["utility"] / earners["top_utility"]
-
-    @property
     def against_top(self) -> dict[str, tuple[float, float | None]]:
         """The opening figures, of these lists and of top lists. Older runs lack some of those."""
-        platform, products, medians = self.platform, self.products, self.incomes.median().fillna(0)
+        platform, products = self.overview.metrics, self.products
+        medians = self.incomes.median().fillna(0)
         return {
             "listed": (int((products["resellers"] > 0).sum()), platform.get("top_products_listed")),
             "selling": (
@@ -70,13 +68,14 @@ class Figures:
 
 
 def compute_figures(run: Run) -> Figures:
-    """Read the small tables, three columns of the resellers, and the entries in one pass."""
-    products, suppliers = run.products.assign(exposure=totals.exposure), supplier_table(run)
+    """Read the small tables whole, and the resellers and the entries in batches."""
+    overview = overview_of(run)
+    products = overview.market.products
     has_categories = products["category"].notna().any()
     labels = (
         products["category"] if has_categories else products["name"].fillna(products["product_id"])
     )
-    floored = totals.floor_binds(products) | totals.supplier_floor_binds(products, suppliers)
+    floored = products["floor_binds"] | products["supplier_floor_binds"]
     sums = _sum_entries(run, labels.fillna("(none)"), floored.to_numpy(bool))
     clusters = run.metrics.dropna(subset="cluster_id").astype({"cluster_id": int})
     by_cluster = sums.by_label.groupby(level=0)
@@ -89,32 +88,39 @@ def compute_figures(run: Run) -> Figures:
         sale_revenue=clusters["revenue"] / sales.where(sales > 0),
         leaders=[leaders.get(cluster, []) for cluster in clusters["cluster_id"]],
     )
-    resellers = run.read("resellers", ["products", "utility", "top_utility"]).to_pandas()
     return Figures(
-        totals.platform_metrics(run),
+        overview,
         clusters.sort_values("resellers", ascending=False, kind="stable"),
-        resellers[resellers.pop("products") > 0],
-        products.assign(sales=sums.sales, sale_chance=sums.sale_chance),
-        suppliers,
+        *_sample_incomes(run),
+        products.assign(sale_chance=sums.sale_chance),
         sums.ranks,
         _nights(nights_until(run, _NIGHTS)),
     )
 
 
-def example_resellers(run: Run, figures: Figures) -> dict[str, str]:
-    """Return the ids of a ``typical`` reseller, and of the ``worst`` hit if any loses more.
+def kept_shares(incomes: pd.DataFrame) -> pd.Series:
+    """Return each list's worth as a share of its top list's, where that is worth anything."""
+    earners = incomes[incomes["top_utility"] > 0]
+    return earners["utility"] / earners["top_utility"]
 
-    The typical one keeps the median share of its top list's worth.
-    """
-    shares = figures.kept_shares.sort_values(kind="stable")
-    if shares.empty:
-        return {}
-    middle = (len(shares) - 1) // 2
-    rows = {"typical": shares.index[middle]}
-    if shares.iloc[0] < shares.iloc[middle] - 1e-6:
-        rows["worst"] = shares.index[0]
-    ids = run.read("resellers", ["reseller_id"])["reseller_id"]
-    return {kind: ids[row].as_py() for kind, row in rows.items()}
+
+def _sample_incomes(run: Run) -> tuple[pd.DataFrame, bool, dict[str, str]]:
+    """Return the `incomes`, `sampled` and `examples` of `Figures`. The worst hit is among all."""
+    step, seen = math.ceil(run.facts.totals.resellers / _MAX_RESELLERS), 0
+    parts, lowest = [], []
+    for batch in run.batches("resellers", ["reseller_id", "products", "utility", "top_utility"]):
+        rows = batch.to_pandas().set_index("reseller_id")
+        rows = rows[rows.pop("products") > 0]
+        parts.append(rows.iloc[np.arange(-seen % step, len(rows), step)])
+        lowest.append(kept_shares(rows).nsmallest(1))
+        seen += len(rows)
+    incomes, examples = pd.concat(parts), {}
+    if len(shares := kept_shares(incomes).sort_values(kind="stable")):
+        middle, worst = (len(shares) - 1) // 2, pd.concat(lowest)
+        examples["typical"] = shares.index[middle]
+        if worst.min() < shares.iloc[middle] - 1e-6:
+            examples["worst"] = worst.idxmin()
+    return incomes, step > 1, examples
 
 
 def _nights(runs: list[Facts]) -> pd.DataFrame:
@@ -135,10 +141,9 @@ def _nights(runs: list[Facts]) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class _EntrySums:
-    """`by_label` has utility and expertise by cluster and label. The arrays are by product."""
+    """`by_label` has utility and expertise by cluster and label. `sale_chance` is by product."""
 
     by_label: pd.DataFrame
-    sales: np.ndarray
     sale_chance: np.ndarray
     ranks: pd.DataFrame
 
@@ -147,8 +152,8 @@ def _sum_entries(run: Run, labels: pd.Series, floored: np.ndarray) -> _EntrySums
     ids = run.read("products", ["product_id"])["product_id"].combine_chunks()
     codes, names = pd.factorize(labels, sort=True)
     by_cell = pd.DataFrame({"utility": [], "expertise": []})
-    sales, log_no_sale = np.zeros(len(ids)), np.zeros(len(ids))
-    longest = pc.max(run.read("resellers", ["products"])["products"]).as_py()
+    log_no_sale = np.zeros(len(ids))
+    longest = max(pc.max(one[0]).as_py() for one in run.batches("resellers", ["products"]))
     ranks = np.zeros(3 * longest, np.int64)
     columns = ["cluster_id", "product_id", "rank", "expertise", "utility", "favourite"]
     for batch in run.batches("allocations", columns, rows=500_000):
@@ -156,7 +161,6 @@ def _sum_entries(run: Run, labels: pd.Series, floored: np.ndarray) -> _EntrySums
         values = batch.select(["utility", "expertise"]).to_pandas()
         cell = batch["cluster_id"].to_numpy().astype(np.int64) * len(names) + codes[product]
         by_cell = by_cell.add(values.groupby(cell).sum(), fill_value=0)
-        sales += np.bincount(product, values["expertise"], len(ids))
         with np.errstate(divide="ignore"):  # a certain sale
             log_no_sale += np.bincount(product, np.log1p(-values["expertise"]), len(ids))
         kind = np.where(np.asarray(batch["favourite"]), 0, np.where(floored[product], 1, 2))
@@ -164,7 +168,6 @@ def _sum_entries(run: Run, labels: pd.Series, floored: np.ndarray) -> _EntrySums
     cluster, code = np.divmod(by_cell.index.to_numpy(np.int64), len(names))
     return _EntrySums(
         by_cell.set_axis(pd.MultiIndex.from_arrays([cluster, names[code]])),
-        sales,
         -np.expm1(log_no_sale),
         pd.DataFrame(ranks.reshape(-1, 3), range(1, longest + 1), ["favourite", "floor", "other"]),
     )

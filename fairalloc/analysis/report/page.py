@@ -1,56 +1,53 @@
 """Put a run's report together as one page that needs no network."""
 
 import datetime
-from collections.abc import Mapping
-from typing import Any
 
 from matplotlib.axes import Axes
 
-from fairalloc.analysis import arms, suppliers, totals, words
+from fairalloc.analysis import suppliers, words
 from fairalloc.analysis.explain.reseller import explain_list
 from fairalloc.analysis.report import charts
-from fairalloc.analysis.report.figures import Figures, compute_figures, example_resellers
+from fairalloc.analysis.report.figures import Figures, compute_figures, kept_shares
 from fairalloc.analysis.report.templates import render_page
+from fairalloc.analysis.summary import sentences_by_topic
 from fairalloc.runs.run import Run
 
 
 def render(run: Run) -> str:
     """Return the text of ``report.html``."""
-    manifest, figures = run.manifest, compute_figures(run)
-    platform, products = figures.platform, figures.products
-    days = manifest["settings"]["expertise"]["horizon_days"]
-    examples = example_resellers(run, figures)
+    facts, figures = run.facts, compute_figures(run)
+    overview, days = figures.overview, facts.settings.expertise.horizon_days
     return render_page(
         "report.html",
-        _draw(manifest, figures),
-        manifest=manifest,
+        _draw(figures),
+        facts=facts,
         figures=figures,
-        platform=platform,
-        products=products,
+        platform=overview.metrics,
+        market=overview.market,
+        arms=overview.arms,
+        products=figures.products,
+        topics=sentences_by_topic(overview),
         days=days,
-        last_day=datetime.date.fromisoformat(manifest["date"]) + datetime.timedelta(days - 1),
-        examples={kind: explain_list(run, name) for kind, name in examples.items()},
-        bounds=words.describe_bounds(manifest["bounds"]),
-        rules=words.rules_kept(manifest),
-        weights=words.describe_objective(manifest),
-        proven=words.proven_share(platform["score"], platform["score_bound"]),
-        min_gain=totals.min_gain_in_force(manifest, manifest["settings"]),
-        lowered_floors=words.describe_lowered_floors(manifest),
-        with_stock=products[totals.column(products, "stock").notna()],
-        short_of_stock=products[totals.limited_by_stock(products)],
-        sizes=suppliers.totals_by_size(products),
+        last_day=facts.date + datetime.timedelta(days - 1),
+        examples={kind: explain_list(run, name) for kind, name in figures.examples.items()},
+        bounds=words.describe_bounds(facts.bounds.stated),
+        rules=words.rules_kept(facts),
+        weights=words.describe_objective(facts),
+        proven=words.proven_share(overview.metrics["score"], overview.metrics["score_bound"]),
+        shortfalls=list(map(words.describe_shortfall, facts.shortfalls)),
+        sizes=suppliers.totals_by_size(figures.products),
         size_definition=suppliers.DEFINITION,
-        arms=arms.summarise_arms(run),
     )
 
 
-def _draw(manifest: Mapping[str, Any], figures: Figures) -> dict[str, Axes | None]:
+def _draw(figures: Figures) -> dict[str, Axes | None]:
     products, clusters = figures.products, figures.clusters.set_index("cluster_id")
-    tried, test, nights = manifest["clusters"]["elbow"], manifest["backtest"], figures.nights
+    facts, nights = figures.overview.facts, figures.nights
+    tried, test = facts.clusters.elbow, facts.backtest
     return {
         "exposure": charts.exposure(products),
         "ranks": charts.entries_by_rank(figures.ranks),
-        "losses": charts.losses(figures.kept_shares),
+        "losses": charts.losses(kept_shares(figures.incomes)),
         "incomes": charts.incomes(figures.incomes),
         "product_lorenz": charts.lorenz_curves(
             "products", {"Revenue": products["utility"], "Exposure": products["resellers"]}
@@ -58,7 +55,7 @@ def _draw(manifest: Mapping[str, Any], figures: Figures) -> dict[str, Axes | Non
         "sizes": charts.by_cluster(clusters["resellers"], "Resellers"),
         "sales": charts.by_cluster(clusters["sale_revenue"], "Revenue of a sale"),
         "elbow": charts.elbow(tried, len(clusters)) if len(tried) > 1 else None,
-        "calibration": charts.calibration(test["calibration"]) if test else None,
+        "calibration": charts.calibration(test.calibration) if test else None,
         "welfare": charts.over_nights({"Welfare": nights["nash_welfare"]}, "Nash welfare"),
         "revenue": charts.over_nights({"Revenue": nights["revenue"]}, "Expected revenue"),
         "change": charts.over_nights(
