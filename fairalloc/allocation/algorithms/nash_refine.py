@@ -35,7 +35,7 @@ class WarmStart(NamedTuple):
     popularity: np.ndarray
 
 
-class _Rank(NamedTuple):
+class Rank(NamedTuple):
     """Orders lists: valid ones first, then by how many earn, then by the earners' log score."""
 
     valid: bool
@@ -69,7 +69,7 @@ def refine_with_prices(
     repair(problem, lists)
     _fill_spare_slots(problem, lists)
     if not violations(problem, first.exposure):
-        lists = max(lists, first, key=lambda one: _rank(problem, one))
+        lists = max(lists, first, key=lambda one: rank_lists(problem, one))
     return to_allocation(_polish(problem, lists, prices)), prices
 
 
@@ -99,7 +99,8 @@ def _search(problem: Problem, market: Market, plan: Schedule) -> Prices:
     return normalize_prices(mean, problem)
 
 
-def _rank(problem: Problem, lists: Lists) -> _Rank:
+def rank_lists(problem: Problem, lists: Lists) -> Rank:
+    """Return what makes some lists better than others."""
     resellers, products = pairs_of(lists)
     values = problem.utility[resellers, products]
     earners, logs = nash_rank(np.bincount(resellers, values, len(lists.length)))
@@ -109,7 +110,7 @@ def _rank(problem: Problem, lists: Lists) -> _Rank:
     if problem.previous is not None:
         logs += problem.previous.holds(resellers, products).sum() * np.log1p(problem.min_gain)
     used = np.bincount(products, values / problem.lift_of(resellers, products), len(utility))
-    return _Rank(not violations(problem, lists.exposure, used), earners, logs)
+    return Rank(not violations(problem, lists.exposure, used), earners, logs)
 
 
 def _fill_spare_slots(problem: Problem, lists: Lists) -> None:
@@ -128,10 +129,10 @@ def _polish(problem: Problem, lists: Lists, prices: Prices) -> Lists:
     short, rng = longest.max() <= PARAMS.flow_length, np.random.default_rng(problem.seed)
     if not ((pins < longest).any() and (short or _could_earn(problem, lists))):
         return lists
-    rank = _rank(problem, lists)
+    rank = rank_lists(problem, lists)
     for _ in range(4 * PARAMS.flow_length):
         found = reassign(problem, lists, prices, rng)
-        before, after = rank, _rank(problem, found)
+        before, after = rank, rank_lists(problem, found)
         if after > before:
             lists, rank = found, after
         if longest.max() == 1 or (
