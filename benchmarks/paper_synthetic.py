@@ -14,43 +14,56 @@ from fairalloc.allocation.metrics import measure
 from fairalloc.analysis.report.charts import dress
 
 _SIZE = 100
+# The paper's text has lists of L ± 3. Its authors' program has lists of exactly L.
+_SLACK = 3
 _HEURISTICS = ["seal", "greedy_nash", "nash_refine"]
 _GRID = list(itertools.product((5, 10, 15, 20, 25), (0.5, 0.75, 1.0), (False, True)))
 _GROWTH = (50, 100, 200, 400)
 
 
 def _trial(
-    shape: tuple[int, int], point: tuple[int, float, bool], seed: int, name: str, limit: float
+    shape: tuple[int, int],
+    point: tuple[int, float, bool],
+    slack: int,
+    seed: int,
+    name: str,
+    limit: float,
 ) -> dict[str, object]:
     rng, (length, alpha, capped) = np.random.default_rng(seed), point
     utility = rng.integers(1, 1001, shape[1]) * rng.random(shape)
-    floor = floor_for_share(alpha, length - 3, *shape)
-    bounds = Bounds(length - 3, length + 3, floor, 2 * floor if capped else None)
+    floor = floor_for_share(alpha, length - slack, *shape)
+    bounds = Bounds(length - slack, length + slack, floor, 2 * floor if capped else None)
     start = time.perf_counter()
     found = allocate(utility, bounds, name, time_limit=limit)
     seconds = time.perf_counter() - start
     keys = {"algorithm": name, "L": length, "alpha": alpha, "capped": capped, "seed": seed}
-    sizes = {"products": shape[1], "gap": found.gap, "seconds": seconds}
+    sizes = {"slack": slack, "products": shape[1], "gap": found.gap, "seconds": seconds}
     return {**keys, **sizes, **measure(utility, found, expand(bounds, *shape))}
 
 
-def reproduce(instances: int, limit: float, folder: Path) -> None:
-    """Print the table, and write the figure and every trial to `folder`."""
+def table_2(slack: int, instances: int, limit: float) -> pd.DataFrame:
+    """Print the table for lists of L ± `slack`, and return every trial."""
     rows = []
     for number, point in enumerate(_GRID):
         try:
             for seed in range(number * instances, (number + 1) * instances):
                 for name in (*_HEURISTICS, "nash_max", "rev_max"):
-                    rows.append(_trial((_SIZE, _SIZE), point, seed, name, limit))
+                    rows.append(_trial((_SIZE, _SIZE), point, slack, seed, name, limit))
         except InfeasibleError:
             print(f"Infeasible, so left out: L = {point[0]}, alpha = {point[1]}, R2 = 2 × R1")
     trials = pd.DataFrame(rows)
-    trials.to_csv(folder / "synthetic.csv", index=False)
     by_name = trials.set_index(["algorithm", "seed"])
     best = by_name.loc["nash_max"]
     table = pd.DataFrame({name: _against(by_name.loc[name], best) for name in _HEURISTICS})
-    print(f"\nTable 2, over {len(best)} instances\n{table.round(4)}")
-    print(f"nash_max's gap: mean {best['gap'].mean():.3%}, at most {best['gap'].max():.3%}")
+    print(f"\nTable 2, lists of L ± {slack}, over {len(best)} instances\n{table.round(4)}")
+    print(f"nash_max's gap: mean {best['gap'].mean():.3%}, at most {best['gap'].max():.3%}\n")
+    return trials
+
+
+def reproduce(instances: int, limit: float, folder: Path) -> None:
+    """Print the tables, and write the figure and every trial to `folder`."""
+    even, trials = (table_2(slack, instances, limit) for slack in (0, _SLACK))
+    pd.concat([even, trials]).to_csv(folder / "synthetic.csv", index=False)
     exact = trials[trials["algorithm"].isin(["nash_max", "rev_max"])]
     means = exact.groupby("algorithm")[["reseller_gini", "product_gini", "revenue"]].mean()
     print(f"\nFigure 3, means\n{means.round(4)}")
@@ -84,8 +97,8 @@ def _figure(exact: pd.DataFrame, limit: float) -> Figure:
             dress(means.plot.bar(ax=axes, rot=0, legend=False), parameter, label)
         shapes = [(_SIZE, n) if side == "products" else (n, _SIZE) for n in _GROWTH]
         for name in "nash_max", *_HEURISTICS:
-            seconds = [_trial(s, (15, 1.0, False), 0, name, 10 * limit)["seconds"] for s in shapes]
-            timing.semilogy(_GROWTH, seconds, "o-", label=name)
+            timed = [_trial(one, (15, 1.0, False), _SLACK, 0, name, 10 * limit) for one in shapes]
+            timing.semilogy(_GROWTH, [one["seconds"] for one in timed], "o-", label=name)
         dress(timing, side.capitalize(), f"Seconds (nash_max stops at {10 * limit:g})").legend()
     figure.axes[2].legend()
     return figure
