@@ -48,10 +48,13 @@ def test_a_wrong_setting_is_named(tmp_path, override, words):
     assert words in str(caught.value)
 
 
-def test_other_algorithms_refuse_weights(tmp_path):
+@pytest.mark.parametrize("method", ["allocation.algorithm=seal", "allocation.scope=cluster"])
+def test_the_papers_methods_run_without_weights_but_refuse_promises(tmp_path, method):
     assert load(tmp_path, LEAST, "objective.revenue_weight=1").objective.revenue_weight == 1
-    with pytest.raises(InputError, match=r"objective\.revenue_weight needs .*nash_refine"):
-        load(tmp_path, LEAST, "objective.revenue_weight=1", "allocation.algorithm=seal")
+    settings = load(tmp_path, LEAST, "objective.revenue_weight=1", method)
+    assert (settings.objective.revenue_weight, settings.unused_weights.revenue_weight) == (0, 1)
+    with pytest.raises(InputError, match=r"catalog\.columns\.stock (needs|is for the platform)"):
+        load(tmp_path, LEAST, method, "catalog.path=c.csv", "catalog.columns.stock=left")
 
 
 def test_a_shortest_list_above_the_longest_is_refused(tmp_path):

@@ -1,8 +1,6 @@
 """``fairalloc compare``: several algorithms on one expertise model and clustering."""
 
 import argparse
-from collections.abc import Callable
-from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from fairalloc.allocation.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, check_name, check_size
@@ -35,49 +33,53 @@ def register(commands: Commands) -> None:
 
 def _compare(arguments: argparse.Namespace) -> None:
     asked = ",".join(arguments.algorithms or ALGORITHMS).replace(",", " ").split()
-    names, settings = dict.fromkeys(map(check_name, asked)), settings_from(arguments)
+    names, settings = [*dict.fromkeys(map(check_name, asked))], settings_from(arguments)
 
     import pandas as pd
     import pyarrow as pa
 
     from fairalloc.analysis.writing import check_writable, format_for, write_table
-    from fairalloc.pipeline.bounds.refusals import check_algorithm
+    from fairalloc.pipeline.bounds.refusals import rules_beyond
     from fairalloc.pipeline.trials import open_trials
 
     form = format_for(arguments.output)
     check_writable(arguments.output)
-    rows, refusals = [], []
-
-    def fits(check: Callable[..., None], *arguments: Any) -> bool:
-        try:
-            check(*arguments)
-        except InputError as error:
-            refusals.append(str(error))
-            return False
-        return True
-
+    if not names:
+        raise InputError("--algorithms names none.")
+    aside = sorted({rule for name in names for rule in rules_beyond(name, settings)})
+    for rule in aside:
+        settings = _at_default(settings, rule.split()[0].strip("[]"))
     variants = {name: _with_algorithm(settings, name) for name in names}
-    able = [name for name in names if fits(check_algorithm, variants[name])]
     # The market has shards of its own, and the others share theirs.
-    groups = [
-        [name for name in able if (name == DEFAULT_ALGORITHM) == own] for own in (True, False)
-    ]
-    with open_trials(settings, arguments.date) if able else nullcontext() as trials:
+    groups = [[one for one in names if (one == DEFAULT_ALGORITHM) == own] for own in (True, False)]
+    rows, refusals = [], []
+    with open_trials(settings, arguments.date) as trials:
         for group in filter(None, groups):
-            assert trials is not None
             with trials.prepared(variants[group[0]]) as prepared:
                 shape = max(prepared.plan.sizes, default=0), len(prepared.plan.data)
-                for name in [name for name in group if fits(check_size, name, *shape)]:
+                for name in group:
+                    try:
+                        check_size(name, *shape)
+                    except InputError as error:
+                        refusals.append(str(error))
+                        continue
                     with trials.job.stage(name):
                         rows.append({"algorithm": name} | trials.measure(prepared, name))
     if not rows:
-        raise InputError("\n".join(refusals) or "--algorithms names none.")
-    table = pd.DataFrame(sorted(rows, key=lambda row: able.index(row["algorithm"])))
+        raise InputError("\n".join(refusals))
+    table = pd.DataFrame(sorted(rows, key=lambda row: names.index(row["algorithm"])))
     table["upper_bound"] = table["upper_bound"].min()  # each is true of the one problem
     write_table([pa.Table.from_pandas(table)], arguments.output, form)
     print(_summary(table))
     if table["violations"].any():
         print("An algorithm with violations broke bounds, so its welfare may pass the bound.")
+    if aside:
+        print(
+            f"Set aside for all, as not every algorithm can keep them: {', '.join(aside)}. To "
+            "keep them, name with --algorithms only those that can."
+        )
+    if unweighted := ", ".join(one for one in table["algorithm"] if variants[one].unused_weights):
+        print(f"Run without the weights in [objective], which they can't take: {unweighted}.")
     for refusal in refusals:
         print(f"Left out: {refusal}")
     print(f"All columns: {arguments.output}")
@@ -85,7 +87,15 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 def _with_algorithm(settings: "Settings", name: str) -> "Settings":
     allocation = settings.allocation.model_copy(update={"algorithm": name})
-    return settings.model_copy(update={"allocation": allocation, "experiment": None})
+    return settings.with_sections(allocation=allocation)
+
+
+def _at_default(section: Any, name: str) -> Any:
+    """Return a section of the settings, with the setting of this dotted name at its default."""
+    key, _, rest = name.partition(".")
+    default = type(section).model_fields[key].get_default(call_default_factory=True)
+    value = _at_default(getattr(section, key), rest) if rest else default
+    return section.model_copy(update={key: value})
 
 
 def _summary(table: "pd.DataFrame") -> str:

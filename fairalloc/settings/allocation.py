@@ -47,6 +47,11 @@ class AllocationSettings(Section):
 
     _known_algorithm = field_validator("algorithm")(check_name)
 
+    @property
+    def takes_weights(self) -> bool:
+        """Whether ``[objective]`` counts. Its weights are prices of the platform's one market."""
+        return self.algorithm == DEFAULT_ALGORITHM and self.scope == "platform"
+
     @model_validator(mode="before")
     @classmethod
     def _complete(cls, given: Any) -> Any:

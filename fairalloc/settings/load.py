@@ -8,7 +8,14 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Self, get_args
 
-from pydantic import BaseModel, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from fairalloc.allocation.algorithms import DEFAULT_ALGORITHM
 from fairalloc.errors import InputError
@@ -40,6 +47,7 @@ class Settings(InputSettings):
     output: Output
     guards: Guards = Guards()
     spark: dict[str, str] = Field(default_factory=dict)
+    _unused_weights: ObjectiveSettings | None = PrivateAttr(None)
 
     @field_validator("spark", mode="before")
     @classmethod
@@ -56,6 +64,11 @@ class Settings(InputSettings):
         return self
 
     @property
+    def unused_weights(self) -> ObjectiveSettings | None:
+        """The weights that were asked for, if the algorithm or the scope can't take them."""
+        return self._unused_weights
+
+    @property
     def market_only(self) -> list[str]:
         """The settings in force that only the market can keep, and only for the whole platform."""
         asked = {f"objective.{name}": weight for name, weight in self.objective} | {
@@ -67,6 +80,25 @@ class Settings(InputSettings):
         return [name for name, value in asked.items() if value]
 
     @model_validator(mode="after")
+    def _suppliers_are_named(self) -> Self:
+        named = self.catalog is not None and self.catalog.columns.supplier is not None
+        for name in self.market_only:
+            if "supplier" in name and not named:
+                raise ValueError(
+                    f"{name} needs the products' suppliers: set catalog.columns.supplier"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _weights_give_way(self) -> Self:
+        """Weights are preferences, so what can't take them runs without them."""
+        if self.allocation.takes_weights or self.objective == ObjectiveSettings():
+            return self
+        unweighted = self.model_copy(update={"objective": ObjectiveSettings()})
+        unweighted._unused_weights = self.objective
+        return unweighted
+
+    @model_validator(mode="after")
     def _market_keeps_them(self) -> Self:
         for name in self.market_only:
             if self.allocation.algorithm != DEFAULT_ALGORITHM:
@@ -76,16 +108,6 @@ class Settings(InputSettings):
                 )
             if self.allocation.scope == "cluster":
                 raise ValueError(f'{name} is for the platform: set allocation.scope = "platform"')
-        return self
-
-    @model_validator(mode="after")
-    def _suppliers_are_named(self) -> Self:
-        named = self.catalog is not None and self.catalog.columns.supplier is not None
-        for name in self.market_only:
-            if "supplier" in name and not named:
-                raise ValueError(
-                    f"{name} needs the products' suppliers: set catalog.columns.supplier"
-                )
         return self
 
     @model_validator(mode="after")
@@ -103,11 +125,19 @@ class Settings(InputSettings):
 
         Floors, ceilings and stock are still those of the whole platform.
         """
-        sections = {key: getattr(self, key) for key in self.model_fields_set - {"experiment"}}
-        if self.experiment and name != CONTROL:
-            arm = self.experiment.arms[name]
-            sections |= {key: arm.apply(key, getattr(self, key)) for key in arm.overrides}
-        return Settings.model_validate(sections)
+        if not self.experiment or name == CONTROL:
+            return self.with_sections()
+        arm, asked = self.experiment.arms[name], self._as_asked()
+        return self.with_sections(**{key: arm.apply(key, asked[key]) for key in arm.overrides})
+
+    def with_sections(self, **sections: Any) -> "Settings":
+        """Return the settings with other sections, checked again, and with no experiment."""
+        asked = self._as_asked()
+        own = {key: asked[key] for key in self.model_fields_set - {"experiment"}}
+        return Settings.model_validate(own | sections)
+
+    def _as_asked(self) -> dict[str, Any]:
+        return dict(self) | {"objective": self._unused_weights or self.objective}
 
 
 def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Settings:

@@ -5,15 +5,17 @@ import pytest
 
 from fairalloc import load_run
 from fairalloc.allocation.algorithms import ALGORITHMS
-from tests.pipeline.shop import cli
+from tests.pipeline.shop import cli, run
 
 
 def test_compare_measures_every_algorithm_on_the_jobs_own_model(published, shop, tmp_path, capsys):
-    flags = "--date", "2025-06-24", "--set", "allocation.time_limit=0.5"
+    rules = "rules.max_per_category=1", "rules.keep_best=2"  # which the published run lacks
+    flags = "--date", "2025-06-24", "--set", "allocation.time_limit=0.5", *rules
     assert cli("compare", "--config", shop, *flags, "--output", tmp_path / "c.parquet") == 0
     found = pd.read_parquet(tmp_path / "c.parquet").set_index("algorithm")
     printed = capsys.readouterr().out
     assert list(found.index) == list(ALGORITHMS) and all(name in printed for name in ALGORITHMS)
+    assert "can keep them: rules.keep_best, rules.max_per_category." in printed
     valid = found.loc[[name for name, traits in ALGORITHMS.items() if traits.keeps_bounds]]
     assert not valid.violations.any() and found.violations["lpt"] > 0
     assert valid.revenue.idxmax() == "rev_max"
@@ -28,6 +30,21 @@ def test_compare_measures_every_algorithm_on_the_jobs_own_model(published, shop,
     listed = first.allocations.merge(first.products[["product_id", "revenue"]])
     hits = listed.set_index(["reseller_id", "product_id"]).index.isin(net[net > 0].index)
     assert found.realised_revenue["nash_refine"] == pytest.approx(listed.revenue[hits].sum())
+
+
+def test_seal_is_one_setting_away_from_the_recommended_ones(spark, shop, tmp_path, capsys):
+    preferences = "objective.revenue_weight=0.8", "stability.min_gain=0.01"
+    assert run(shop, tmp_path / "out", *preferences, "allocation.algorithm=seal") == 0
+    stored = load_run(tmp_path / "out").manifest
+    assert stored["settings"]["objective"]["revenue_weight"] == 0
+    assert all(name in " ".join(stored["warnings"]) for name in ("[objective]", "min_gain"))
+
+    flags = "--algorithms", "nash_refine,seal", "--output", tmp_path / "c.csv"
+    assert cli("compare", "--config", shop, *flags, "--set", *preferences) == 0
+    assert "which they can't take: seal." in capsys.readouterr().out
+    found = pd.read_csv(tmp_path / "c.csv").set_index("algorithm")
+    assert found.nash_welfare["seal"] == pytest.approx(stored["totals"]["nash_welfare"])
+    assert found.score["nash_refine"] != found.nash_welfare["nash_refine"]
 
 
 def test_sweep_prices_exposure_and_passes_over_what_is_infeasible(spark, shop, tmp_path, capsys):

@@ -41,6 +41,15 @@ def test_an_arm_changes_only_what_it_names(load):
     assert Settings.model_validate(settings.model_dump(mode="json")) == settings
 
 
+def test_each_arm_has_the_weights_if_its_own_algorithm_takes_them(load):
+    weight, arm = "objective.product_weight=2", "experiment.arms.best.allocation.algorithm="
+    for control, best, weights in ("seal", "nash_refine", [0, 2]), ("nash_refine", "seal", [2, 0]):
+        settings = load(weight, f"allocation.algorithm={control}", arm + best)
+        arms = [settings.for_arm(name) for name in ("control", "best")]
+        assert [one.objective.product_weight for one in arms] == weights
+        assert [one.unused_weights is None for one in arms] == [one > 0 for one in weights]
+
+
 @pytest.mark.parametrize(
     ("override", "words"),
     [
@@ -54,7 +63,7 @@ def test_an_arm_changes_only_what_it_names(load):
         ("arms.holdout.stability.min_gain=0.1", "lists = false"),
         ("arms.best.rules.active_days=3", "only keep_best"),
         ("arms.best.allocation.efort=3", "arms.best: allocation.efort is not a setting"),
-        ("arms.best.allocation.algorithm=seal", "arms.best: objective.revenue_weight needs"),
+        ("arms.best.allocation={min_products=9,max_products=8}", "arms.best: allocation: min_"),
     ],
 )
 def test_a_wrong_experiment_is_refused(load, override, words):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fairalloc.allocation.algorithms import check_takes
+from fairalloc.allocation.algorithms import ALGORITHMS, DEFAULT_ALGORITHM, check_takes
 from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits
 from fairalloc.allocation.feasibility.conflicts import unmet
 from fairalloc.allocation.feasibility.counting import check_feasible
@@ -18,6 +18,15 @@ from fairalloc.settings.load import Settings
 def rules_in_force(settings: Settings) -> list[str]:
     """Return the settings that narrow which lists are allowed."""
     return in_force(Effect.RULE, settings.model_dump(mode="json"))
+
+
+def rules_beyond(algorithm: str, settings: Settings) -> list[str]:
+    """Return the settings in force that promise something that the algorithm can't keep."""
+    names = [] if ALGORITHMS[algorithm].keeps_rules else rules_in_force(settings)
+    if algorithm != DEFAULT_ALGORITHM:
+        names += [one for one in settings.market_only if not one.startswith("objective.")]
+        names += ["rules.max_per"] * has_several_caps(settings.rules)
+    return names
 
 
 def check_algorithm(settings: Settings) -> None:

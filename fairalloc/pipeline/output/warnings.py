@@ -63,6 +63,11 @@ def _of_plan(plan: Plan) -> list[str]:
         )
     if not len(plan.sizes):
         sentences.append("No reseller is active (rules.active_days), so no exposure is promised.")
+    if plan.settings.unused_weights:
+        sentences.append(
+            f"The lists are made without the weights in [objective]: only {DEFAULT_ALGORITHM} with "
+            'allocation.scope = "platform" takes them.'
+        )
     if plan.settings.stability.min_gain and allocation.algorithm != DEFAULT_ALGORITHM:
         sentences.append(
             f"stability.min_gain has no effect on {allocation.algorithm}: only "
