@@ -55,12 +55,6 @@ def gini(values: np.ndarray) -> float:
     return max(0.0, float((weights * ordered).sum() / (size * total))) if total > 0 else 0.0
 
 
-# MOVED: Range.outside
-def outside(counts: np.ndarray, low: np.ndarray | int, high: np.ndarray | int) -> int:
-    """Count the entries of `counts` that are below `low` or above `high`."""
-    return int(np.count_nonzero((counts < low) | (counts > high)))
-
-
 def reseller_metrics(utilities: np.ndarray, lengths: np.ndarray) -> dict[str, float]:
     """Summarise the resellers' side from each list's worth and length."""
     short, median, long = np.percentile(lengths, [5, 50, 95])

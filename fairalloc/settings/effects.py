@@ -52,6 +52,7 @@ _EFFECTS = {
     "expertise.horizon_days": _BOTH,
     "expertise.link": _BOTH,
     "expertise.units": _BOTH,
+    "expertise.season": _BOTH,
     "catalog.columns.supplier": _BOTH,
     "catalog.columns.stock": _BOTH,
     "resellers.columns.min_products": _BOTH,

@@ -13,6 +13,7 @@ def dumped(**sections):
     ("section", "key", "value"),
     [
         ("expertise", "units", "learned"),
+        ("expertise", "season", True),
         ("expertise", "model", "logistic"),
         ("allocation", "scope", "cluster"),
         ("objective", "revenue_weight", 0.5),

@@ -1,6 +1,5 @@
 """What the rules leave open: how long each list can be, and how far each product can reach."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,9 +31,6 @@ class ReachCounts:
     longest: np.ndarray
     room: np.ndarray
     spread: np.ndarray
-
-    def __iter__(self) -> Iterator[np.ndarray]:  # MOVED: use the attributes
-        return iter((self.longest, self.room, self.spread))
 
 
 def reach_counts(
