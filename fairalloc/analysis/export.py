@@ -128,5 +128,5 @@ def scores(
                     "expertise": values,
                     "utility": values * amounts * revenue[chosen.ravel()],
                 }
-                | ({"units": amounts} if run.has_units else {})
+                | ({"units": amounts} if run.model.counts_units else {})
             )

@@ -39,7 +39,7 @@ class ResellerRules(NamedTuple):
     closed
         A mask of products for each rule that closes some: a `PairRule`, or a match column's name.
     open
-        The products that no rule closes.
+        The products that no rule closes, and that are not sold out.
     """
 
     closed: dict[PairRule | str, np.ndarray]
@@ -63,6 +63,8 @@ class StoredRules:
         The rules on pairs that close some in this run.
     caps
         ``rules.max_per_category``, and then each of ``rules.max_per``.
+    sold_out
+        A mask of the products that are closed to everyone, as they have no stock.
     keep_best
         Its value for each arm that has lists. Without an experiment, the only arm is None.
     """
@@ -88,6 +90,10 @@ class StoredRules:
         self.columns += [name for name in made if name in stored]
         closing = set(pair_rules(Does.CLOSES, Does.RESTRICTS)) & set(self.columns)
         self.closing = [rule for rule in PAIR_RULES if rule.name in closing]
+        self.columns += [name for name in stored if name == "dropped_pins"]
+        self.sold_out = np.zeros(self.products, bool)
+        if "max_units" in run.column_names("model/products"):
+            self.sold_out = run.read("model/products", ["max_units"])[0].to_numpy() == 0
         self.caps = _read_caps(run)
         cells = run.read("products", ["match"])["match"] if self.match else None
         self._offers = [_offers(_element(cells, at)) for at in range(len(self.match))]
@@ -158,7 +164,7 @@ class StoredRules:
                     closed[rule] = ~self.mask(own[rule.name])
                 elif len(own[rule.name]):
                     closed[rule] = self.mask(own[rule.name])
-            is_open = np.ones(self.products, bool)
+            is_open = ~self.sold_out
             for mask in closed.values():
                 is_open &= ~mask
             pinned = np.unique(np.concatenate([own[name] for name in pair_rules(Does.PINS)]))

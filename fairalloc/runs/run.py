@@ -117,7 +117,7 @@ class Run(StoredTables):
     def units(self, reseller_ids: Iterable[str]) -> pd.DataFrame:
         """Compute the units that each pair moves if it sells, in the layout of `expertise`.
 
-        They are all 1 unless the run had ``expertise.units = "learned"``.
+        They are 1 unless the run had ``expertise.units = "learned"``, and at most the stock.
         """
         return self._by_pair(self.model.units, reseller_ids)
 

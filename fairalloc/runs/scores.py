@@ -19,6 +19,8 @@ class StoredModel:
     ----------
     columns
         What those rows need.
+    counts_units
+        Whether a sale can move anything but one unit.
     product_ids, revenue
         For each product, in the order of the ``products`` table.
     """
@@ -33,6 +35,8 @@ class StoredModel:
         factors = flatten(table["factors"], np.float32).reshape(len(table), -1)
         self._factors = np.ascontiguousarray(factors.T)
         self._units = table["units"].to_numpy() if description.units == "learned" else None
+        self._most = table["max_units"].to_numpy() if "max_units" in table.column_names else None
+        self.counts_units = self._units is not None or self._most is not None
         self.columns = ["factors", "history", "adjustments"]
         if self._units is not None:
             self.columns += ["units", "bought", "unit_factors"]
@@ -50,17 +54,18 @@ class StoredModel:
         return np.reciprocal(scores, out=scores)
 
     def units(self, rows: pa.Table) -> np.ndarray:
-        """Return the units that a sale moves, which are 1 unless the run learned them."""
+        """Return the units that a sale moves: 1 unless they were learned, and at most the stock."""
         if self._units is None:
-            return np.ones((len(rows), len(self.revenue)), np.float32)
-        units = np.outer(rows["units"].to_numpy(), self._units)
-        units[_pairs(rows["bought"])] *= flatten(rows["unit_factors"], np.float32)
-        return units
+            units = np.ones((len(rows), len(self.revenue)), np.float32)
+        else:
+            units = np.outer(rows["units"].to_numpy(), self._units)
+            units[_pairs(rows["bought"])] *= flatten(rows["unit_factors"], np.float32)
+        return units if self._most is None else np.minimum(units, self._most, out=units)
 
     def utility(self, rows: pa.Table, dtype: type = np.float64) -> np.ndarray:
         """Return expertise × units × revenue."""
         sales = self.expertise(rows)
-        if self._units is not None:
+        if self.counts_units:
             sales *= self.units(rows)
         utility: np.ndarray = sales.astype(dtype, copy=False)
         utility *= self.revenue.astype(dtype, copy=False)

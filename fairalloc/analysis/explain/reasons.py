@@ -31,6 +31,8 @@ CHOICE = "the algorithm's choice"
 # Why it is not.
 WITHDRAWN = "no longer on offer"
 NO_LIST = "the reseller gets no list"
+SOLD_OUT = "sold out"
+DROPPED_PIN = "pinned, but short of stock"
 NOT_SOLD = "not sold in this {}"
 CEILING = "at its ceiling"
 SUPPLIER_CEILING = "at its supplier's ceiling"
@@ -52,8 +54,8 @@ class Reasons:
     ----------
     pairs
         The reseller's ``expertise``, ``units`` and ``utility``, and whether the product is
-        ``listed``. For its entries also ``favourite``, ``pinned``, ``kept`` and ``steady``, which
-        means that the base had the entry and ``min_gain`` protects it.
+        ``listed`` or a ``dropped_pin``. For its entries also ``favourite``, ``pinned``, ``kept``
+        and ``steady``, which means that the base had the entry and ``min_gain`` protects it.
 
     Attributes
     ----------
@@ -164,6 +166,8 @@ class Reasons:
         for rule in self._rules.match:
             if rule in own.closed:
                 reasons[NOT_SOLD.format(printable(rule))] = own.closed[rule]
+        reasons[SOLD_OUT] = self._rules.sold_out
+        reasons[DROPPED_PIN] = self._pairs["dropped_pin"].to_numpy()
         for limit in CEILING, SUPPLIER_CEILING, STOCK:
             reasons[limit] = favourite & (self._limits == limit)
         if self._weighted is not None:

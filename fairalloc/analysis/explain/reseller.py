@@ -23,6 +23,8 @@ class ExplainedList:
     ----------
     lengths, usual_lengths
         The fewest and the most products that its list may hold, and the same by the settings.
+    lost_to_stock, dropped_pins
+        What gave way to stock: how many entries of its minimum, and which pinned products.
     """
 
     reseller_id: str
@@ -33,6 +35,8 @@ class ExplainedList:
     top_utility: float
     lengths: tuple[int, int]
     usual_lengths: tuple[int, int]
+    lost_to_stock: int
+    dropped_pins: list[str]
     entries: pd.DataFrame
     others: pd.DataFrame
 
@@ -65,6 +69,7 @@ def explain_list(run: Run, name: str) -> ExplainedList:
         marks["steady"] = entries["since"].astype(str) < str(run.facts.date)
     flags = ["listed", "favourite", "pinned", "kept", "steady"]
     marks = marks.reindex(pairs.index, columns=flags, fill_value=False).astype(bool)
+    marks["dropped_pin"] = rules.mask(rules.pairs(model, "dropped_pins")[1])
     found = reasons.Reasons(pairs.join(marks), market, rules, own, active)
     pairs = pairs.assign(why=found.why, favourite=found.favourite, ruled_out=found.ruled_out)
     others = pairs.drop(entries.index).sort_values("utility", ascending=False, kind="stable")
@@ -81,6 +86,8 @@ def explain_list(run: Run, name: str) -> ExplainedList:
         row["top_utility"],
         lengths,
         usual,
+        row.get("lost_to_stock", 0),
+        pairs.index[marks["dropped_pin"]].tolist(),
         entries.join(pairs[["name", "why"]]).reset_index(),
         others.reset_index(),
     )
@@ -88,7 +95,7 @@ def explain_list(run: Run, name: str) -> ExplainedList:
 
 def pair_columns(run: Run) -> tuple[str, ...]:
     """Return the figures of a pair that are worth showing."""
-    return ("expertise", "units", "utility") if run.has_units else ("expertise", "utility")
+    return ("expertise", *["units"] * run.model.counts_units, "utility")
 
 
 def describe_pair(run: Run, name: str, product: str) -> Iterator[str]:
@@ -128,7 +135,7 @@ def describe_reseller(run: Run, name: str) -> Iterator[str]:
         yield f"Kept off by the rules:\n{frame_table(explained.ruled_out, *columns, 'why')}"
     if base:
         yield _changes(run, base.run_id, explained)
-    worth = "the expected units times " * run.has_units + "the product's revenue"
+    worth = "the expected units times " * run.model.counts_units + "the product's revenue"
     yield (
         f"Expertise is the chance of a sale, and utility is that times {worth}.\n"
         "Favourites are its top list: its best products, with no floor, ceiling, stock or weight."
@@ -172,7 +179,11 @@ def _circumstances(run: Run, explained: ExplainedList) -> Iterator[str]:
     if explained.lengths != explained.usual_lengths:
         own = " to ".join(f"{length:,}" for length in sorted(set(explained.lengths)))
         yield f"The roster gives it its own list length of {own}."
-    if len(explained.entries) < (least := explained.lengths[0]):
+    if pins := ", ".join(map(printable, explained.dropped_pins)):
+        yield f"These pins gave way, as their products are sold out or short of stock: {pins}."
+    if lost := explained.lost_to_stock:
+        yield f"Its list is {lost:,} short, as too little that the rules allow it is in stock."
+    elif len(explained.entries) < (least := explained.lengths[0]):
         yield f"Its list is short of {least:,}, as the rules allow it nothing more."
 
 

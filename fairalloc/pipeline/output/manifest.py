@@ -34,7 +34,7 @@ def versions(spark: str) -> dict[str, str | None]:
 def describe_lists(
     results: list[ArmResult], metrics: Metrics, settings: Settings
 ) -> dict[str, Any]:
-    """Return the manifest's ``bounds``, ``rules``, ``turns``, ``totals`` and ``experiment``."""
+    """Return the manifest's keys on the lists, from ``bounds`` to ``experiment``."""
     rules: Counter[str] = Counter()
     turns: Counter[str] = Counter()
     for result, measured in zip(results, metrics.arms, strict=True):
@@ -45,6 +45,7 @@ def describe_lists(
     return {
         "bounds": stated_bounds([result.plan for result in results]),
         "rules": dict(rules),
+        "shortfalls": [one._asdict() for result in results for one in result.plan.shortfalls],
         "turns": dict(turns) or None,
         "totals": _totals(metrics.platform),
         "experiment": _experiment(results, metrics, settings),

@@ -18,7 +18,7 @@ from fairalloc.runs.publish import Draft
 from fairalloc.settings.load import Settings
 from fairalloc.settings.rules import Does, pair_rules
 
-_STORED = (*MODEL_COLUMNS, "match", *pair_rules(), *LENGTH_COLUMNS)
+_STORED = (*MODEL_COLUMNS, "match", *pair_rules(), "dropped_pins", *LENGTH_COLUMNS)
 # Any other of `ENTRY_COLUMNS` is stored under its own name.
 _SINGULAR = {
     "expertises": "expertise",
@@ -82,6 +82,8 @@ def write_reseller_tables(
     )
     columns = ["cluster_id", "products", "utility", "top_utility", "active"]
     columns += [name for name in ("arm", "last_event") if name in resellers.frame.columns]
+    if any(one.promise == "min_products" for result in results for one in result.plan.shortfalls):
+        columns.append("lost_to_stock")
     described = lists.withColumns(
         {"products": F.size("pins"), "last_event": F.date_from_unix_date("last_event")}
     )

@@ -1,11 +1,11 @@
 """Sentences on what a user would not expect of the bounds, or of the lists."""
 
-import numpy as np
-
 from fairalloc.allocation.algorithms import DEFAULT_ALGORITHM
 from fairalloc.allocation.problem import DEFAULT_EFFORT
+from fairalloc.analysis.words import describe_shortfall
 from fairalloc.pipeline.output.metrics import Measured, Metrics
 from fairalloc.pipeline.results import ArmResult, Plan
+from fairalloc.runs.shortfalls import Shortfall
 from fairalloc.settings.load import Settings
 from fairalloc.text import counted
 
@@ -13,11 +13,19 @@ from fairalloc.text import counted
 _NEAR_BEST = 0.95
 # A shard with fewer places than this for the mean product loses by being apart.
 _FEW_COPIES = 16
+_NAMED = 3
+_PROMISES = {
+    "pinned": "Pins",
+    "min_resellers": "Floors",
+    "min_entries": "Contracts",
+    "min_products": "List lengths",
+}
 
 
 def plan_warnings(plans: list[Plan]) -> list[str]:
     """Return the warnings that are known once the bounds are set."""
     sentences = [_in_arm(plan, sentence) for plan in plans for sentence in _of_plan(plan)]
+    sentences += _of_shortfalls([one for plan in plans for one in plan.shortfalls])
     return sentences + [sentence for plan in plans for sentence in plan.warnings]
 
 
@@ -39,6 +47,19 @@ def result_warnings(results: list[ArmResult], metrics: Metrics, settings: Settin
     return sentences
 
 
+def _of_shortfalls(shortfalls: list[Shortfall]) -> list[str]:
+    """Give one warning for each kind of promise, with its largest losses."""
+    sentences = []
+    for promise, subject in _PROMISES.items():
+        own = [one for one in shortfalls if one.promise == promise]
+        own.sort(key=lambda one: one.given - one.asked)
+        if said := [describe_shortfall(one) for one in own[:_NAMED]]:
+            more = [f"and {len(own) - _NAMED:,} more, which the run's manifest lists"]
+            said += more * (len(own) > _NAMED)
+            sentences.append(f"{subject} gave way to stock: {'; '.join(said)}.")
+    return sentences
+
+
 def _in_arm(plan: Plan, sentence: str) -> str:
     return sentence if plan.arm is None else f"In arm {plan.arm!r}: {sentence}"
 
@@ -56,7 +77,7 @@ def _of_plan(plan: Plan) -> list[str]:
             "they outnumber the slots open to them, so it promises them no exposure. Set "
             "allocation.carry_over = true to give each its turns."
         )
-    if short := plan.counts.total("short"):
+    if short := plan.short_by_rules:
         sentences.append(
             f"The rules leave {counted(short, 'reseller')} fewer products than min_products. Each "
             "gets all that they allow."
@@ -73,15 +94,6 @@ def _of_plan(plan: Plan) -> list[str]:
             f"stability.min_gain has no effect on {allocation.algorithm}: only "
             f"{DEFAULT_ALGORITHM} keeps lists steady."
         )
-    if plan.data.model is None:
-        empty = np.flatnonzero(
-            (scope.stock == 0) & (scope.products.required + scope.counts.pinned > 0)
-        )
-        sentences += [
-            f"Product {plan.data.ids[j].as_py()!r} has no stock, but a floor or a pin. The job "
-            "refuses that, unless nobody who would list it is expected to sell it."
-            for j in empty[:1]
-        ]
     return sentences
 
 

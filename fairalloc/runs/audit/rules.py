@@ -7,9 +7,10 @@ import pyarrow.compute as pc
 
 from fairalloc.runs.audit.chunks import Chunk
 from fairalloc.runs.audit.findings import Findings, numbers
+from fairalloc.runs.audit.shortfalls import ShortfallChecker, lost_to_stock
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.rules import StoredRules
-from fairalloc.runs.tables import StoredTables
+from fairalloc.runs.run import Run
 from fairalloc.settings.rules import Does, pair_rules
 
 
@@ -19,9 +20,10 @@ class RuleChecker:
     Those counts leave out the arms without lists.
     """
 
-    def __init__(self, run: StoredTables, rules: StoredRules, findings: Findings) -> None:
+    def __init__(self, run: Run, rules: StoredRules, findings: Findings) -> None:
         self._facts, self._rules, self._findings = run.facts, rules, findings
         self._experiment = run.facts.assignment
+        self._shortfalls = ShortfallChecker(run, rules, findings)
         self._counts: Counter[str] = Counter()
 
     def check(self, chunk: Chunk) -> None:
@@ -33,6 +35,7 @@ class RuleChecker:
             return
         self._counts["idle_resellers"] += int((~chunk.active & ~chunk.in_holdout).sum())
         self._check_open(chunk)
+        self._shortfalls.check(chunk)
         for name in pair_rules():
             owners, _ = self._rules.pairs(chunk.model, name)
             if len(owners) or f"{name}_pairs" in self._facts.rules.stated:
@@ -48,6 +51,7 @@ class RuleChecker:
         """Check the manifest's counts."""
         if not self._facts.has_rules:
             return
+        self._shortfalls.finish()
         self._findings.compare("The manifest", self._facts.rules.stated, self._counts)
         if self._counts["idle_resellers"] and not self._facts.settings.rules.active_days:
             self._findings.add("Some resellers are idle, but rules.active_days is not set.")
@@ -84,13 +88,19 @@ class RuleChecker:
                 self._findings.flag(f"Lists {words} = {limit}", wrong & (limits == limit), ids)
 
     def _could_grow(self, chunk: Chunk, rows: np.ndarray) -> list[bool]:
-        """Tell for some resellers whether the rules would let a further product onto the list."""
+        """Tell for some resellers whether the rules would let a further product onto the list.
+
+        A list that is stored as shortened by stock is excused the products that can run out.
+        """
         starts, ends = (np.searchsorted(chunk.owner, rows, side) for side in ("left", "right"))
         rules = self._rules.for_resellers(chunk.model.take(rows), chunk.arms[rows])
-        return [
-            bool((own.open & self._rules.fitting(chunk.product[start:end])).any())
-            for own, start, end in zip(rules, starts, ends, strict=True)
-        ]
+        found, lost = [], lost_to_stock(chunk)
+        for row, own, start, end in zip(rows, rules, starts, ends, strict=True):
+            fits = own.open & self._rules.fitting(chunk.product[start:end])
+            if lost[row] > 0:
+                fits &= ~self._shortfalls.limited(chunk.arms[row])
+            found.append(bool(fits.any()))
+        return found
 
     def _check_open(self, chunk: Chunk) -> None:
         rules = self._rules
