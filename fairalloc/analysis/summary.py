@@ -16,7 +16,7 @@ def run_summary(run: Run) -> list[str]:
         *words.rows_set_aside(facts.inputs),
         f"{counted(facts.totals.resellers, 'reseller')} in {counted(facts.clusters.k, 'cluster')}, "
         f"{counted(facts.totals.products, 'product')}.",
-        f"Every bound is kept: {words.describe_bounds(facts.bounds.stated)}.",
+        f"{words.bounds_kept(facts)}: {words.describe_bounds(facts.bounds.stated)}.",
         *_result(overview),
         *(line for lines in sentences_by_topic(overview).values() for line in lines),
         *_experiment(overview),

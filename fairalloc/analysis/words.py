@@ -77,6 +77,11 @@ def describe_bounds(bounds: Mapping[str, Any]) -> str:
     return f"{words} a product" + ("" if ceiling is None else f" and a ceiling of {ceiling:,}")
 
 
+def bounds_kept(facts: Facts) -> str:
+    """Claim that the bounds are kept, as far as they are."""
+    return "Every bound is kept" + ", but for what gave way to stock" * bool(facts.shortfalls)
+
+
 def describe_objective(facts: Facts) -> str:
     """Name the weights that are in force, or give ``""``."""
     weights = dict(facts.settings.objective)

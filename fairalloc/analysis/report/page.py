@@ -31,6 +31,7 @@ def render(run: Run) -> str:
         last_day=facts.date + datetime.timedelta(days - 1),
         examples={kind: explain_list(run, name) for kind, name in figures.examples.items()},
         bounds=words.describe_bounds(facts.bounds.stated),
+        kept=words.bounds_kept(facts),
         rules=words.rules_kept(facts),
         weights=words.describe_objective(facts),
         proven=words.proven_share(overview.metrics["score"], overview.metrics["score_bound"]),
