@@ -37,11 +37,19 @@ def uses(source):
             of_functions = getattr(node.value, "id", "") == "F"
             if node.attr in (FUNCTIONS if of_functions else METHODS | PRIVATE):
                 yield node.attr
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            # import-linter sees only the top package of a library, so it can't hold this.
+            module = getattr(node, "module", None)
+            for name in (".".join(filter(None, [module, one.name])) for one in node.names):
+                if re.match(r"pyspark\.(sql\.(pandas|classic)|java_gateway|(.*\.)?_[a-z])", name):
+                    yield name
 
 
 def test_the_check_finds_what_it_looks_for():
     source = "frame.toArrow(); F.zeroifnull(F.col('a').try_cast('int')); spark._jvm; F.get(a, 0)"
     assert sorted(uses(source)) == ["_jvm", "toArrow", "try_cast", "zeroifnull"]
+    source = "from pyspark.sql.pandas import types; import pyspark.sql.types"
+    assert list(uses(source)) == ["pyspark.sql.pandas.types"]
 
 
 def test_no_other_package_uses_them():
