@@ -16,8 +16,9 @@ _YEAR = 364
 # A shop may close for this many days. A longer silence is a hole in the log.
 _CLOSURE = 21
 _MIN_PURCHASES = 30
-# The years are compared over up to this many horizons, as one alone is noisy.
-_HORIZONS = 3
+# The years are compared over up to this many horizons, as one alone is noisy. A log that is
+# barely a year long has to offer at least the fewest days.
+_HORIZONS, _FEWEST_DAYS = 3, 14
 # A move is ignored up to this share, or up to two standard errors of the counts if that is more.
 _DEAD_ZONE = 0.05
 # The prior's standard deviation, for the logarithm of a season's move.
@@ -45,8 +46,8 @@ class Season:
             return f"the log has no purchase since {date_of(end - 1)}"
         if start + horizon - _YEAR > end:
             return "expertise.horizon_days reaches a year ahead"
-        if not self._reaches(then - horizon):
-            return f"it needs a log that goes back to {date_of(then - horizon)}"
+        if not self._span(then):
+            return f"it needs a log that goes back to {date_of(then - min(horizon, _FEWEST_DAYS))}"
         for first in then - horizon, start - _YEAR, end - horizon:
             if self._counts(first, first + horizon).sum() < _MIN_PURCHASES:
                 return f"too little was bought in the {horizon} days from {date_of(first)}"
@@ -65,27 +66,31 @@ class Season:
         if self.obstacle(end, start):
             return None
         horizon, then = self.horizon, end - _YEAR
-        span = horizon
-        while span < _HORIZONS * horizon and self._reaches(then - span - horizon):
-            span += horizon
+        span = self._span(then)
         recent, year_ago = self._counts(end - span, end), self._counts(then - span, then)
         ahead = self._counts(start - _YEAR, start - _YEAR + horizon).sum()
-        yearly = np.log(recent.sum() / year_ago.sum())
-        move = np.log(ahead / horizon / ((recent[-window:].sum() + 1) / window)) + yearly
+        lately = self._counts(end - window, end).sum() + 1
+        move = np.log(ahead / horizon * recent.sum() / year_ago.sum() / (lately / window))
         growth = _growth(recent, year_ago, horizon)
         dead = max(_DEAD_ZONE, 2 * np.sqrt(1 / ahead + 1 / year_ago[-horizon:].sum()))
         move -= np.clip(move, min(growth, 0) - dead, max(growth, 0) + dead)
         # Trust last year as far as its days have matched this year's.
-        noise = span / horizon * np.sum((recent / recent.sum() - year_ago / year_ago.sum()) ** 2)
+        misses = recent / recent.sum() - year_ago / year_ago.sum()
+        noise = max(1, span / horizon) * misses @ misses
         return float(np.exp(move * _TYPICAL_MOVE**2 / (_TYPICAL_MOVE**2 + noise)))
 
     def _counts(self, start: int, end: int) -> np.ndarray:
         return np.array([self.purchases.get(day, 0) for day in range(start, end)], float)
 
-    def _reaches(self, day: int) -> bool:
-        """Tell whether the log had begun by `day`. A stray row of long before doesn't count."""
-        first = self.date + days_counted(self.horizon)[0].start
-        return bool(self._counts(max(day - _CLOSURE, first), day + 1).any())
+    def _span(self, then: int) -> int:
+        """Return how many days before `then` can be compared: whole horizons if possible, or 0."""
+        horizon = self.horizon
+        first = self.date + days_counted(horizon)[0].start
+        for span in *range(_HORIZONS * horizon, 0, -horizon), *range(horizon, _FEWEST_DAYS - 1, -1):
+            # The log must have begun by then, and a stray row of long before is no beginning.
+            if self._counts(max(then - span - _CLOSURE, first), then - span + 1).any():
+                return span
+        return 0
 
 
 def _growth(recent: np.ndarray, year_ago: np.ndarray, horizon: int) -> float:
@@ -95,7 +100,7 @@ def _growth(recent: np.ndarray, year_ago: np.ndarray, horizon: int) -> float:
     in its first months. It is never more than the whole year's.
     """
     yearly = np.log(recent.sum() / year_ago.sum())
-    if (horizons := len(recent) // horizon) == 1:  # too few days to tell
+    if (horizons := len(recent) // horizon) <= 1:  # too few days to tell
         return float(yearly)
     now, then = (
         np.log((days[-horizon:].sum() + 1) / (days[:horizon].sum() + 1)) / (horizons - 1)

@@ -30,8 +30,10 @@ def factor(purchases, date, horizon=30):
 @pytest.mark.parametrize("trend", TRENDS)
 def test_a_trend_is_no_season(trend, horizon):
     purchases = counts(TRENDS[trend])
-    found = [factor(purchases, date, horizon) for date in range(370 + horizon, 860, 5)]
-    assert found == pytest.approx(np.ones(len(found)), abs=0.03)
+    found = [factor(purchases, date, horizon) for date in range(379, 860, 5)]
+    # Now and then the counts' noise passes two standard errors, but never by much.
+    moves = np.abs(np.log(found))
+    assert moves.mean() < 0.002 and moves.max() < 0.07
 
 
 @pytest.mark.parametrize("trend", ["steady", "compound growth"])
@@ -62,7 +64,7 @@ def test_no_day_matters_but_those_that_are_counted():
 @pytest.mark.parametrize(
     ("hole", "end", "horizon", "why"),
     [
-        (range(1, 100), 464, 30, "a log that goes back to 1970-03-12"),
+        (range(100), 464, 30, "a log that goes back to 1970-03-28"),
         (range(95, 135), 464, 30, "too little was bought in the 30 days from 1970-04-11"),
         (range(0), 430, 30, "no purchase since 1971-03-06"),
         (range(0), 464, 400, "horizon_days"),
