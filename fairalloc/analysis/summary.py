@@ -67,9 +67,11 @@ def _experiment(overview: Overview) -> Iterator[str]:
 def _suppliers(overview: Overview) -> Iterator[str]:
     if (suppliers := overview.market.suppliers) is not None:
         share = suppliers["entries"].max() / max(1, overview.market.products["exposure"].sum())
+        # A holdout leaves its part of a ceiling unused, but the price shows that it binds.
+        full = suppliers["at_ceiling"] | (suppliers["price"] < 0)
         yield (
             f"Suppliers: {len(suppliers):,}, with {suppliers['at_floor'].sum():,} at a floor and "
-            f"{suppliers['at_ceiling'].sum():,} at a ceiling. The most listed has {percent(share)} "
+            f"{full.sum():,} at a ceiling. The most listed has {percent(share)} "
             "of the entries."
         )
 

@@ -9,7 +9,6 @@ from fairalloc.analysis.words import not_served
 from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_from
 
 if TYPE_CHECKING:
-    from fairalloc.engine.folder import Storage
     from fairalloc.settings.load import Settings
 
 
@@ -30,15 +29,12 @@ def run(settings: "Settings", date: datetime.date | None = None, force: bool = F
         job = pool.submit(import_module, "fairalloc.pipeline.job")  # while Java starts
         with session_for(settings) as spark:
             outcome = job.result().run_job(spark, settings, date, force)
-            _print_summary(open_storage(settings.output.path, spark), outcome.run_id)
+            from fairalloc.analysis.summary import run_summary
+            from fairalloc.runs.run import open_run
+
+            stored = open_run(open_storage(settings.output.path, spark), outcome.run_id)
+            print("\n".join(run_summary(stored)))
     if not outcome.current:
-        print(f"Warning: {not_served(outcome.manifest['date'], outcome.current_run_id)}")
+        print(f"Warning: {not_served(str(stored.facts.date), outcome.current_run_id)}")
     print(f"Published: {outcome.folder}")
     print(f"Report: {outcome.folder}/report.html")
-
-
-def _print_summary(storage: "Storage", run_id: str) -> None:
-    from fairalloc.analysis.summary import run_summary
-    from fairalloc.runs.run import open_run
-
-    print("\n".join(run_summary(open_run(storage, run_id))))

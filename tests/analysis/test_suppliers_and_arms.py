@@ -166,6 +166,7 @@ def test_the_summary_tells_the_score_suppliers_stock_and_arms(out):
     assert f"leaves out {(resellers.products == 0).sum()} resellers" in summary
     assert f"own weights): {stored.manifest['totals']['score']:.4g}, at least" in summary
     assert "Suppliers: 10, with" in summary and "Stock: known for 2 products" in summary
+    assert "1 at a ceiling" in summary
     assert f"holdout (no lists): {(resellers.arm == 'holdout').sum()} resellers." in summary
     assert f"earn {resellers.utility[resellers.arm == 'plain'].mean():.4g}." in summary
 
@@ -195,6 +196,12 @@ def test_the_report_sets_small_suppliers_beside_large(chromium, out, top_entries
         own = products.supplier.isin(large.supplier).sum()
         assert row.split()[-2:] == [str(own), str(len(large))]
         assert "no lists" in page.inner_text("#arms") and page.locator("#stock tr").count() > 1
+
+
+def test_the_units_wanted_take_no_notice_of_the_stock(out, top_entries):
+    wanted = load_run(out).products.set_index("product_id").top_units
+    expected = top_entries.groupby("product").expertise.sum().reindex(wanted.index, fill_value=0)
+    np.testing.assert_allclose(wanted, expected, rtol=1e-4)
 
 
 def test_evaluate_leaves_out_the_holdout_and_splits_by_supplier(out, given, top_entries, tmp_path):

@@ -16,6 +16,7 @@ from fairalloc.allocation.constraints.rules import PairSet
 from fairalloc.allocation.metrics import gini, pair_failures
 from fairalloc.allocation.problem import Allocation
 from fairalloc.allocation.search.lists import pairs_of, pinned_lists
+from fairalloc.expertise.scores import Utilities
 from fairalloc.pipeline.output.accumulator import FIELDS, Sums
 from fairalloc.pipeline.sharding.shard import Shard
 
@@ -69,8 +70,19 @@ def _by_product(shard: Shard, entries: Entries, top: bool) -> dict[str, np.ndarr
         log_unsold = np.log1p(-entries.expertise.astype(np.float64))
     both = {"resellers": ones, "utility": entries.utility, "log_unsold": log_unsold}
     if top:
+        both["units"] = entries.expertise * _units_wanted(shard, entries)
         return {f"top_{name}": values for name, values in both.items()}
     return both | {"active_resellers": ones * (not shard.idle), "units": entries.expected_units}
+
+
+def _units_wanted(shard: Shard, entries: Entries) -> np.ndarray:
+    """Return the units that each entry would move if it sold, and stock had no limit."""
+    data, pairs = shard.data, entries.pairs
+    if data.model is None or not data.has_stock:
+        return entries.units
+    return Utilities(data.model, shard.profiles, data.revenue).units(
+        pairs.resellers, pairs.products
+    )
 
 
 def _by_reseller(shard: Shard, entries: Entries) -> dict[str, np.ndarray]:
