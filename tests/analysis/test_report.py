@@ -81,7 +81,7 @@ def test_the_report_never_holds_every_reseller(release, monkeypatch):
 
     monkeypatch.setattr(Run, "read", only_some)
     monkeypatch.setattr(Run, "batches", partialmethod(Run.batches, rows=7))
-    monkeypatch.setattr("fairalloc.analysis.report.figures._MAX_RESELLERS", most)
+    monkeypatch.setattr("fairalloc.analysis.report.figures._MAX_RESELLERS", most, raising=False)
     figures = compute_figures(stored)
     assert list(figures.incomes.index) == list(everyone.index[::3])
     assert figures.examples["worst"] == (everyone.utility / everyone.top_utility).idxmin()
