@@ -16,12 +16,16 @@ def main() -> None:
     parser.add_argument("--instances", type=int, default=4, help="for each point of the grid")
     parser.add_argument("--time-limit", type=float, default=1, help="nash_max's, on each")
     parser.add_argument("--log", type=Path, default=ROOT.parent / "shared/data/online_retail")
+    matrices = ROOT.parent / "shared/data/utilities/paper_instances.npy"
+    parser.add_argument("--authors", type=Path, default=matrices, help="their instances")
     parser.add_argument("--folder", type=Path, default=ROOT / "results" / "paper")
     arguments = parser.parse_args()
     folder = arguments.folder
     folder.mkdir(parents=True, exist_ok=True)
     if arguments.only != "retail":
-        paper_synthetic.reproduce(arguments.instances, arguments.time_limit, folder)
+        paper_synthetic.reproduce(
+            arguments.instances, arguments.time_limit, arguments.authors, folder
+        )
     if arguments.only != "synthetic":
         settings = f"purchases.path={arguments.log}", f"output.path={folder / 'out'}"
         if status := fairalloc(["run", f"--config={ROOT}/conf/paper.toml", "--set", *settings]):
