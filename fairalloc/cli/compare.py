@@ -39,16 +39,13 @@ def _compare(arguments: argparse.Namespace) -> None:
     import pyarrow as pa
 
     from fairalloc.analysis.writing import check_writable, format_for, write_table
-    from fairalloc.pipeline.bounds.refusals import rules_beyond
     from fairalloc.pipeline.trials import open_trials
 
     form = format_for(arguments.output)
     check_writable(arguments.output)
     if not names:
         raise InputError("--algorithms names none.")
-    aside = sorted({rule for name in names for rule in rules_beyond(name, settings)})
-    for rule in aside:
-        settings = _at_default(settings, rule.split()[0].strip("[]"))
+    settings, aside = set_aside_rules(settings, names)
     variants = {name: _with_algorithm(settings, name) for name in names}
     # The market has shards of its own, and the others share theirs.
     groups = [[one for one in names if (one == DEFAULT_ALGORITHM) == own] for own in (True, False)]
@@ -83,6 +80,16 @@ def _compare(arguments: argparse.Namespace) -> None:
     for refusal in refusals:
         print(f"Left out: {refusal}")
     print(f"All columns: {arguments.output}")
+
+
+def set_aside_rules(settings: "Settings", algorithms: list[str]) -> tuple["Settings", list[str]]:
+    """Return the settings without the rules that some algorithm can't keep, and their names."""
+    from fairalloc.pipeline.bounds.refusals import rules_beyond
+
+    aside = sorted({rule for name in algorithms for rule in rules_beyond(name, settings)})
+    for rule in aside:  # as messages name it: with its value, or as a section in brackets
+        settings = _at_default(settings, rule.split()[0].strip("[]"))
+    return settings, aside
 
 
 def _with_algorithm(settings: "Settings", name: str) -> "Settings":

@@ -5,6 +5,8 @@ import pytest
 
 from fairalloc import load_run
 from fairalloc.allocation.algorithms import ALGORITHMS
+from fairalloc.cli.compare import set_aside_rules
+from fairalloc.settings.load import load_settings
 from tests.pipeline.shop import cli, run
 
 
@@ -45,6 +47,23 @@ def test_seal_is_one_setting_away_from_the_recommended_ones(spark, shop, tmp_pat
     found = pd.read_csv(tmp_path / "c.csv").set_index("algorithm")
     assert found.nash_welfare["seal"] == pytest.approx(stored["totals"]["nash_welfare"])
     assert found.score["nash_refine"] != found.nash_welfare["nash_refine"]
+
+
+def test_compare_sets_aside_only_what_one_of_its_algorithms_cant_keep(shop):
+    promises = {
+        "catalog.columns.stock": "left",
+        "allocation.share_by": "supplier",
+        "allocation.max_supplier_share": 0.5,
+        "suppliers.path": "contracts.csv",
+        "rules.max_per": "{category=2,family=1}",
+    }
+    kept = ["catalog.columns.supplier=brand", "pinned.path=pins.csv"]
+    settings = load_settings(shop, [*kept, *(f"{key}={one}" for key, one in promises.items())])
+    assert set_aside_rules(settings, ["nash_refine"]) == (settings, [])
+    plain, aside = set_aside_rules(settings, ["nash_refine", "seal"])
+    assert plain.model_dump() == load_settings(shop, kept).model_dump()
+    assert len(aside) == len(promises)
+    assert set_aside_rules(settings, ["seal", "lpt"])[0].pinned is None
 
 
 def test_sweep_prices_exposure_and_passes_over_what_is_infeasible(spark, shop, tmp_path, capsys):
