@@ -7,6 +7,8 @@ from fairalloc.cli.arguments import Commands, add_settings_arguments, settings_f
 from fairalloc.errors import InputError
 from fairalloc.text import counted
 
+_SAMPLE_ROWS = 500_000
+
 
 def register(commands: Commands) -> None:
     """Add the subcommand."""
@@ -20,11 +22,13 @@ def _check(arguments: argparse.Namespace) -> None:
 
     from fairalloc.allocation.algorithms import ALGORITHMS
     from fairalloc.analysis.writing import check_writable
+    from fairalloc.engine.arrow import to_arrow
     from fairalloc.engine.session import session_for
     from fairalloc.engine.storage import local_path, open_storage
     from fairalloc.expertise.encoder import SentenceEncoder
     from fairalloc.expertise.events import daily_counts
     from fairalloc.expertise.given import read_given
+    from fairalloc.onboarding.fees import product_questions
     from fairalloc.pipeline.bounds.refusals import check_algorithm
     from fairalloc.pipeline.context import Context
     from fairalloc.pipeline.output.manifest import stated_bounds
@@ -52,6 +56,11 @@ def _check(arguments: argparse.Namespace) -> None:
             given = read_given(inputs, logs.events, settings.expertise, settings.seed, job)
             resellers = given.profiles
         print("\n".join(rows_set_aside(inputs.counts) + [f"Warning: {w}" for w in inputs.warnings]))
+        sales = to_arrow(inputs.purchases.withColumnRenamed("day", "time").limit(_SAMPLE_ROWS))
+        for question in product_questions(
+            sales.to_pandas(), inputs.products, bool(settings.catalog)
+        ):
+            print(f"To do: {question}")
         if not settings.expertise.given:
             daily_counts(logs.events, len(inputs.products))
         storage = open_storage(settings.output.path, spark)

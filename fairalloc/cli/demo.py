@@ -39,31 +39,19 @@ path = {blocked}
 [pinned]
 path = {pinned}
 
-[rules]
-match = ["region"]
-max_per_category = 4
-keep_best = {kept}
-active_days = 60
-sold_within_days = 45
-
-[objective]
-{objective}
-
-[stability]
-min_gain = 0.01
-
-# A marketplace this small needs less than the defaults.
-[expertise]
-factors = 16
-iterations = 5
-
-[allocation]
-min_products = {length}
-max_products = {length}
-exposure_share = 0.5
-
+{recommended}
 [output]
 path = {out}
+"""
+_EXPERTISE = """\
+# A marketplace this small needs less than the defaults.
+factors = 16
+iterations = 5
+"""
+_RULES = """\
+match = ["region"]
+max_per_category = 4
+sold_within_days = 45
 """
 
 
@@ -111,7 +99,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 def write_demo(size: "Marketplace", folder: Path) -> Path:
     """Write a marketplace and its settings into `folder`, and return the settings' path."""
     from fairalloc.onboarding.marketplace import write_marketplace
-    from fairalloc.settings.recommended import RECOMMENDED_OBJECTIVE
+    from fairalloc.settings.recommended import LIST_LENGTH, recommended_toml
 
     config = folder / _CONFIG
     if folder.exists() and any(folder.iterdir()) and not config.exists():
@@ -120,12 +108,9 @@ def write_demo(size: "Marketplace", folder: Path) -> Path:
         name: json.dumps(str(folder.absolute() / name), ensure_ascii=False)
         for name in ("purchases", "clicks", "resellers", "catalog", "blocked", "pinned", "out")
     }
-    weights = RECOMMENDED_OBJECTIVE.model_dump(exclude_defaults=True)
-    objective = "\n".join(f"{name} = {weight}" for name, weight in weights.items())
-    length = min(15, size.products)
-    text = _SETTINGS.format(
-        seed=size.seed, length=length, kept=length // 3, objective=objective, **paths
-    )
+    length = min(LIST_LENGTH, size.products)
+    recommended = recommended_toml(length, length, True, _EXPERTISE, _RULES)
+    text = _SETTINGS.format(seed=size.seed, recommended=recommended, **paths)
     folder.mkdir(parents=True, exist_ok=True)
     config.write_text(text, encoding="utf-8")
     write_marketplace(size, folder)

@@ -15,7 +15,6 @@ from fairalloc.errors import InputError
 if TYPE_CHECKING:
     from fairalloc.onboarding.guess import Guess
 
-_LIST_LENGTH = 15
 _COLUMNS_SHOWN = 10
 
 _TEMPLATE = """\
@@ -42,37 +41,7 @@ exclude_products = {excluded}
 
 {others}
 
-{units}[allocation]
-# The length of each reseller's list.
-min_products = {length}
-max_products = {length}
-# Every product is promised this share of an even split of all list slots. Higher is fairer to
-# producers, and costs revenue.
-exposure_share = 0.5
-
-[objective]
-# Beside the resellers' income, weigh the platform's revenue and each product's own sales.
-# `fairalloc sweep` shows what other weights would do.
-{objective}
-
-[rules]
-# Every list holds this many of its reseller's best products.
-keep_best = {keep_best}
-# A floor counts only resellers with a purchase or a click in this many days, and newcomers.
-active_days = 90
-# A product that has not sold for longer is taken as withdrawn.
-{sold_within_days}
-
-[stability]
-# One of last night's entries is replaced only where that gains this share of the list's worth.
-min_gain = 0.01
-
-[guards]
-# A run is not published if its expected revenue rises by more than this share (2 is 200%), or if
-# more than this share of the entries changes. `fairalloc run --force` overrides them.
-max_revenue_rise = 2
-max_changed_share = 0.5
-
+{recommended}
 [output]
 path = "out"
 """
@@ -81,12 +50,6 @@ _NO_CATALOG = """\
 # [catalog]
 # path = "catalog.csv"
 # columns = { product = "sku", revenue = "margin" }"""
-_UNITS = """\
-[expertise]
-# Forecast how many units a sale moves. With "one", every sale counts as a single unit.
-units = "learned"
-
-"""
 
 
 def register(commands: Commands) -> None:
@@ -131,8 +94,8 @@ def handler(arguments: argparse.Namespace) -> None:
         print(f"  {role}: {name!r}")
     for note in guess.notes:
         print(f"  {note}")
-    if guess.suspects:
-        shown = ", ".join(map(repr, guess.suspects[:20])) + ", ..." * (len(guess.suspects) > 20)
+    if suspects := guess.trial.excluded:
+        shown = ", ".join(map(repr, suspects[:20])) + ", ..." * (len(suspects) > 20)
         print(f"  excluded, as they don't look like products: {shown}")
     for task in guess.tasks:
         print(f"To do: {task}")
@@ -142,9 +105,9 @@ def handler(arguments: argparse.Namespace) -> None:
     for line in guess.summary:
         print(line)
     check = f"fairalloc check --config {shlex.quote(target)}"
-    if guess.refusal:
-        print(f"The settings are not complete yet. {guess.refusal}")
-    print(f"Next: edit {target}, and then run {check}" if guess.refusal else f"Next: {check}")
+    if refusals := guess.trial.refusals:
+        print("The settings are not complete yet.", *refusals)
+    print(f"Next: edit {target}, and then run {check}" if refusals else f"Next: {check}")
 
 
 def _toml(value: object) -> str:
@@ -177,8 +140,7 @@ def _few_valued(guess: "Guess") -> list[str]:
 
 def _config(guess: "Guess") -> str:
     from fairalloc.inputs.roles import EVENT_ROLES
-    from fairalloc.onboarding.guess import SOLD_WITHIN_DAYS
-    from fairalloc.settings.recommended import RECOMMENDED_OBJECTIVE
+    from fairalloc.settings.recommended import LIST_LENGTH, SOLD_WITHIN_DAYS, recommended_toml
 
     sections = dict(guess.sections)
     source = dict(sections.pop("purchases"))
@@ -188,22 +150,24 @@ def _config(guess: "Guess") -> str:
     others = ["\n".join([f"[{name}]", *_lines(section)]) for name, section in sections.items()]
     others += [_NO_CATALOG] * ("catalog" not in sections)
     suspects = "Codes that are no products, such as postage and fees."
-    if guess.suspects:
+    if guess.trial.excluded:
         suspects += " These are words among numbered codes: take out any that is a real product."
-    length = min(_LIST_LENGTH, max(guess.products // 2, 1)) if guess.products else _LIST_LENGTH
-    tasks = filter(None, [guess.refusal, *guess.tasks])
+    tasks = [*guess.trial.refusals, *guess.tasks]
+    length = min(LIST_LENGTH, max(guess.products // 2, 1)) if guess.products else LIST_LENGTH
+    # Short lists must not outlive a guess that made the products seem few.
+    counted_on = r"(?:check|set) \w+\.columns\.(?:product|stock|available)"
+    doubted = any(re.match(counted_on, task) for task in guess.tasks)
+    # A catalogue says for itself what is on offer.
+    withdrawn = "# A product that has not sold for longer is taken as withdrawn.\n"
+    withdrawn += "# " * ("catalog" in sections) + f"sold_within_days = {SOLD_WITHIN_DAYS}\n"
+    longest = LIST_LENGTH if doubted else length
     return _TEMPLATE.format(
         tasks="".join(_comment(f"To do: {task}") + "\n" for task in tasks),
         source="\n".join(_lines(source)),
         few_valued="".join(line + "\n" for line in _few_valued(guess)),
         others="\n\n".join(others),
         suspects=_comment(suspects),
-        excluded=_toml(guess.suspects),
+        excluded=_toml(guess.trial.excluded),
         columns="\n".join(columns),
-        units=_UNITS if "quantity" in roles else "",
-        length=length,
-        keep_best=length // 3,
-        objective="\n".join(_lines(RECOMMENDED_OBJECTIVE.model_dump(exclude_defaults=True))),
-        # A catalogue says for itself what is on offer.
-        sold_within_days="# " * ("catalog" in sections) + f"sold_within_days = {SOLD_WITHIN_DAYS}",
+        recommended=recommended_toml(length, longest, "quantity" in roles, rules=withdrawn),
     )

@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.errors import InputError
+from fairalloc.inputs.matching import name_unknown
 from fairalloc.inputs.roles import shorten
 from fairalloc.inputs.row_batch import Batch
 from fairalloc.inputs.row_filters import TableFilter
@@ -61,14 +62,14 @@ def supplier_bounds(
     for row in merged.query("min_entries > max_entries").itertuples():
         raise conflicting_rows("suppliers", *row)
     listable, named = (merged.index.isin(table["supplier"]) for table in (products, known))
-    for reason, left_out, why in (
-        ("unknown_supplier", ~named, "are not in the catalogue"),
-        ("unavailable", named & ~listable, "have no product that can be listed"),
+    for reason, left_out, why, others in (
+        ("unknown_supplier", ~named, "are not in the catalogue", set(known["supplier"].dropna())),
+        ("unavailable", named & ~listable, "have no product that can be listed", set()),
     ):
         if count := int(left_out.sum()):
             stats.set_aside[reason] += count
             stats.warnings.append(
-                f"suppliers: the bounds of {count:,} don't apply, as they {why}. The first is "
-                f"{shorten(merged.index[left_out][0])}."
+                f"suppliers: the bounds of {count:,} don't apply, as they {why}: "
+                f"{name_unknown(merged.index[left_out], others)}."
             )
     return merged[listable].astype("Int64").reset_index()

@@ -11,7 +11,7 @@ import pickle
 import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
 
@@ -21,6 +21,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairalloc.engine.arrow import map_in_arrow
+from fairalloc.engine.rows import Rows
 from fairalloc.engine.session import SPARK_ERRORS, load_files
 from fairalloc.engine.threads import SparkThreads
 from fairalloc.errors import InputError
@@ -47,11 +48,17 @@ _Batches = Iterable[pa.RecordBatch]
 
 @dataclass(frozen=True)
 class Scan:
-    """A source's parsed `rows`, the stats of each file, and the cached frame behind them."""
+    """A source's parsed `rows`, the stats of each file, and a `sample` of all its columns."""
 
-    rows: DataFrame
+    rows: Rows
     file_stats: list[ReadStats]
-    cached: DataFrame
+    cached: DataFrame | None = None
+    sample: Cells = field(default_factory=dict)
+
+    def release(self) -> None:
+        """Free the cached frame behind the rows."""
+        if self.cached is not None:
+            self.cached.unpersist()
 
 
 def scan(plan: Callable[[Parser], DataFrame], first: Parser) -> Scan:
@@ -244,8 +251,20 @@ def plan_cells(rows: DataFrame, file_stats: list[ReadStats], parser: Parser) -> 
 
     With several `file_stats`, each partition must be sorted by a column ``_path``.
     """
-    known = {s.path: (s.columns, s.row_word, s.evidence.point_presumed) for s in file_stats}
-    return parsed(rows, parser, partial(_split_by_path, known))
+    return parsed(rows, parser, partial(_split_by_path, _layouts(file_stats)))
+
+
+def scan_cells(rows: Rows, file_stats: list[ReadStats], parser: Parser) -> Scan:
+    """Parse rows that have a column for each role, and their ``_path`` and ``_line``."""
+    if isinstance(rows, DataFrame):
+        ordered = rows.sortWithinPartitions("_path", "_line")
+        return scan(partial(plan_cells, ordered, file_stats), parser)
+    batches = rows.sort_by([("_path", "ascending"), ("_line", "ascending")]).to_batches()
+    return Scan(*parser.parse_all(partial(_split_by_path, _layouts(file_stats), batches)))
+
+
+def _layouts(file_stats: list[ReadStats]) -> dict[str, tuple[dict[str, str], str, bool]]:
+    return {s.path: (s.columns, s.row_word, s.evidence.point_presumed) for s in file_stats}
 
 
 def _split_by_path(known: dict[str, tuple[dict[str, str], str, bool]], batches: _Batches) -> Parts:

@@ -1,6 +1,6 @@
 """Take a section's rows through its steps: ``fill_within``, ``join``, ``only`` and ``skip``.
 
-Filling and joining need rows from other files, so Spark puts the cells together before they are
+Filling and joining need rows from other files, so the cells are put together before they are
 parsed. Without those two steps, one pass does it all.
 """
 
@@ -10,26 +10,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
 
+from fairalloc.engine.rows import Rows, by_group, count_by, left_join, without
 from fairalloc.errors import InputError
-from fairalloc.inputs.executors import Scan, plan_cells, scan
+from fairalloc.inputs.executors import Scan, scan_cells
+from fairalloc.inputs.formats.headers import Cells
 from fairalloc.inputs.parse import Parser, errors_in_file
 from fairalloc.inputs.profile import with_choices
 from fairalloc.inputs.roles import Request, Role, plain_name
 from fairalloc.inputs.row_batch import Batch
 from fairalloc.inputs.row_filters import RowFilter, choose_rows, label_of, role_of
-from fairalloc.inputs.sources import Origin, open_origin
+from fairalloc.inputs.sources import Origin
 from fairalloc.inputs.stats import ReadStats, by_file, total
 from fairalloc.inputs.values.cells import as_mask
 from fairalloc.inputs.values.conventions import AmbiguousError
 from fairalloc.inputs.values.times import day_number
-from fairalloc.inputs.warnings import warnings_of
 from fairalloc.inputs.window import TimeWindow
 
 _GROUP = "key:group"
+_FILL_MARKS = {"_filled": "filled", "_conflicting": "not_filled"}
 # How long before a log's newest file its last purchase is looked for.
 _QUIET_DAYS = 3
 
@@ -47,48 +50,39 @@ def read_rows(origin: Origin, row_filter: RowFilter) -> Scan:
         found = _read_related(origin, row_filter)
     else:
         sample = origin.sample() if request.section in ("purchases", "catalog") else {}
-        found = scan(origin.plan, Parser(with_choices(request, sample), row_filter))
-    own = origin.stats()
-    whole = total([*found.file_stats, own])
-    whole.warnings += warnings_of(request, whole)
-    if count := whole.set_aside["no_match"]:
-        whole.warnings.append(
-            f"{request.setting('join')} finds no match for {count:,} of the rows, which are set "
-            f"aside. The first is in {whole.examples['no_match'][0]}."
-        )
-    for stats in found.file_stats:
-        stats.warnings = []
-    own.warnings = whole.warnings
-    return replace(found, file_stats=[*found.file_stats, own])
+        found = origin.scan(Parser(with_choices(request, sample), row_filter))
+        found = replace(found, sample=sample)
+    return replace(found, file_stats=[*found.file_stats, origin.stats()])
 
 
 def _read_related(main: Origin, row_filter: RowFilter) -> Scan:
-    request, tables = _assign_columns(main)
+    request, tables, sample = _assign_columns(main)
     with contextlib.ExitStack() as caches:
         scans = []
         for table in tables:
             scans.append(table.unparsed())
-            caches.callback(scans[-1].cached.unpersist)
+            caches.callback(scans[-1].release)
         rows, own = scans[0].rows, scans[0].file_stats
         lookups = total(stats for other in scans[1:] for stats in other.file_stats)
         if request.source.fill_within:
-            rows = _filled(rows, tables[0].request.roles)
+            fill = partial(_fill, tables[0].request.roles)
+            rows = by_group(rows, [label_of(_GROUP)], fill, dict.fromkeys(_FILL_MARKS, pa.bool_()))
         for k, other in enumerate(scans[1:]):
-            rows = _joined(rows, other.rows.drop("_path", "_line"), k)
+            rows = _joined(rows, without(other.rows, "_path", "_line"), k)
         for stats in own:
             stats.columns = lookups.columns | stats.columns
             stats.rows_read -= stats.rows_used  # the others are counted again below
         essential = [any(map(_is_essential, table.request.roles)) for table in tables[1:]]
         parser = Parser(request, row_filter, (partial(_count_related, essential), choose_rows))
-        found = scan(partial(plan_cells, rows.sortWithinPartitions("_path", "_line"), own), parser)
+        found = scan_cells(rows, own, parser)
     unread = [f"{request.setting('join')}: {line}" for line in lookups.describe_unreadable()]
     lost = ReadStats(warnings=lookups.warnings + unread)
     lost.adjusted["malformed_in_joins"] = lookups.set_aside["malformed"]
-    return replace(found, file_stats=by_file([*own, *found.file_stats, lost]))
+    return replace(found, file_stats=by_file([*own, *found.file_stats, lost]), sample=sample)
 
 
-def _assign_columns(main: Origin) -> tuple[Request, list[Origin]]:
-    """Return the whole request, and each table with the roles that it supplies.
+def _assign_columns(main: Origin) -> tuple[Request, list[Origin], Cells]:
+    """Return the whole request, each table with the roles that it supplies, and their sample.
 
     A name belongs to the first table that has it. ``orders.status`` is that of orders.csv.
     """
@@ -115,9 +109,9 @@ def _assign_columns(main: Origin) -> tuple[Request, list[Origin]]:
             assign([Role(f"key:{k}:{at}", "raw", left, setting=setting)])
             roles[k + 1].append(Role(f"key:{k}:{at}:right", "raw", right, setting=setting))
         lookup = Request(setting, join.source, tuple(roles[k + 1]), request.erased)
-        tables.append(open_origin(main.spark, lookup))
+        tables.append(main.open(lookup))
         if not (shown := tables[-1].sample()):
-            tables[-1].unparsed().cached.unpersist()  # which raises if a file is damaged
+            tables[-1].unparsed().release()  # which raises if a file is damaged
             raise InputError(f"{tables[-1].request.describe()} holds no data rows.")
         taken = set(map(plain_name, owners))
         for name, cells in shown.items():
@@ -128,10 +122,11 @@ def _assign_columns(main: Origin) -> tuple[Request, list[Origin]]:
                     owners[alias] = (k + 1, name)
     request = with_choices(request, sample)
     assign(request.roles)
-    return request, [
+    tables = [
         replace(table, request=replace(table.request, roles=tuple(own)))
         for table, own in zip(tables, roles, strict=True)
     ]
+    return request, tables, sample
 
 
 def _is_essential(role: Role) -> bool:
@@ -139,46 +134,44 @@ def _is_essential(role: Role) -> bool:
     return role.kind in ("id", "time", "flag", "tags") or role.name.startswith(("only:", "skip:"))
 
 
-def _column(role: str) -> Column:
-    return F.col(label_of(role))
-
-
-def _filled(rows: DataFrame, roles: Sequence[Role]) -> DataFrame:
+def _fill(roles: Sequence[Role], rows: pa.Table) -> pa.Table:
     """Give a blank the one value of its group: in its own file, or else in all."""
-    group = _column(_GROUP)
-    names = [r.name for r in roles if r.kind not in ("number", "vector")]
-    names = [name for name in names if name not in ("product", "line", _GROUP)]
-    simple = [label for label, kind in rows.dtypes if "<" not in kind]
-    # Rows without a group are spread out, or they would all meet in one task.
-    rows = rows.withColumn("_alone", F.when(group.isNull(), F.hash(*simple)))
-    rows = rows.repartition(group, "_alone")
-    near, far = Window.partitionBy(group, "_alone", "_path"), Window.partitionBy(group, "_alone")
-    values, filled, conflicting = {}, F.lit(False), F.lit(False)
-    for name in (name for name in names if label_of(name) in rows.columns):
-        cell = _column(name)
-        low, high = (F.coalesce(f(cell).over(near), f(cell).over(far)) for f in (F.min, F.max))
-        blank = cell.isNull() & group.isNotNull() & low.isNotNull()
-        values[label_of(name)] = F.when(blank & (low == high), low).otherwise(cell)
-        if not name.startswith("watch:"):
-            filled |= blank & (low == high)
-            conflicting |= blank & (low != high)
-    values |= {"_filled": filled, "_conflicting": conflicting}
-    return rows.withColumns(values).drop("_alone")
+    group, file = _first_alike(rows[label_of(_GROUP)]), _first_alike(rows["_path"])
+    filled, conflicting = np.zeros((2, len(rows)), bool)
+    for role in roles:
+        fixed = role.kind in ("number", "vector") or role.name in ("product", "line", _GROUP)
+        if fixed or (label := label_of(role.name)) not in rows.schema.names:
+            continue
+        value = _first_alike(rows[label])
+        near, far = value.groupby([group, file], dropna=False), value.groupby(group, dropna=False)
+        low, high = (near.transform(end).fillna(far.transform(end)) for end in ("min", "max"))
+        blank = (value.isna() & group.notna() & low.notna()).to_numpy()
+        agreed = blank & (low == high).to_numpy()
+        cells = rows[label].take(np.where(agreed, low, np.arange(len(rows))).astype(int))
+        rows = rows.set_column(rows.schema.get_field_index(label), label, cells)
+        if not role.name.startswith("watch:"):
+            filled, conflicting = filled | agreed, conflicting | (blank & ~agreed)
+    return rows.append_column("_filled", [filled]).append_column("_conflicting", [conflicting])
 
 
-def _joined(rows: DataFrame, lookup: DataFrame, k: int) -> DataFrame:
+def _first_alike(cells: pa.ChunkedArray) -> pd.Series:
+    """Return for each row the position of the first with the same value, or NaN for a blank."""
+    values = cells.to_pandas(integer_object_nulls=True)
+    codes = pd.factorize(values.map(str) if pa.types.is_nested(cells.type) else values)[0]
+    first = pd.Series(np.arange(len(codes), dtype=float)).groupby(codes).transform("first")
+    return first.where(as_mask(cells.is_valid()))
+
+
+def _joined(rows: Rows, lookup: Rows, k: int) -> Rows:
     """Add the look-up's columns, and in ``_matches<k>`` how many of its rows have the key."""
-    roles = [role_of(label) for label in lookup.columns]
-    keys = [role for role in roles if role.endswith(":right") and role.startswith("key:")]
-    values = (F.first(_column(r)).alias(label_of(r)) for r in roles if r not in keys)
-    lookup = lookup.groupBy(*map(_column, keys)).agg(F.count("*").alias(f"_matches{k}"), *values)
-    same = [_column(key.removesuffix(":right")) == _column(key) for key in keys]
-    return rows.join(lookup, same, "left").drop(*map(label_of, keys))
+    keys = [role for role in map(role_of, lookup.schema.names) if role.startswith(f"key:{k}:")]
+    on = {label_of(key.removesuffix(":right")): label_of(key) for key in keys}
+    return left_join(rows, count_by(lookup, list(on.values()), f"_matches{k}"), on)
 
 
 def _count_related(essential: Sequence[bool], batch: Batch) -> None:
     """Count what filling and joining did, and refuse a key that a look-up has twice."""
-    for label, reason in ("_filled", "filled"), ("_conflicting", "not_filled"):
+    for label, reason in _FILL_MARKS.items():
         if label in batch.cells:
             batch.stats.adjusted[reason] += batch.cells[label].true_count
     lacking = ~batch.kept
@@ -214,5 +207,5 @@ def read_recent(
         window = TimeWindow.of(seen, days, before)
         if window.start >= since and any(window.start <= day < window.end for day in seen):
             return found
-        found.cached.unpersist()
+        found.release()
     return None

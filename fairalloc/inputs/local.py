@@ -12,14 +12,12 @@ from fairalloc.errors import InputError
 from fairalloc.inputs.files import Openers, openers
 from fairalloc.inputs.formats.detect import read_cells
 from fairalloc.inputs.formats.headers import Cells, Reading, Sampling
-from fairalloc.inputs.parse import Parser, errors_in_file
+from fairalloc.inputs.parse import Parser, Parts, errors_in_file
 from fairalloc.inputs.partitions import folder_values
 from fairalloc.inputs.roles import Kind, Request, Role
 from fairalloc.inputs.row_filters import RowFilter, StrictFilter
 from fairalloc.inputs.stats import ReadStats, total
-from fairalloc.inputs.values.cells import Parsed
-from fairalloc.inputs.values.conventions import Evidence
-from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
+from fairalloc.inputs.values.numbers import holds_numbers, parse_vectors
 from fairalloc.settings.inputs import Source
 
 SAMPLE_ROWS = 1000
@@ -40,12 +38,16 @@ def file_cells(opener: Callable[[], Any], reading: Reading) -> Iterator[Cells]:
         yield from read_cells(stream, reading)
 
 
+def file_parts(files: Openers) -> Parts:
+    """Return a way to read each of `files`."""
+    return [(path, partial(file_cells, opener)) for path, opener in files.items()]
+
+
 def parse_files(
     files: Openers, request: Request, row_filter: RowFilter
 ) -> tuple[pa.Table, ReadStats]:
     """Return the rows that `row_filter` keeps of all `files`, and the sum of their stats."""
-    parts = [(path, partial(file_cells, opener)) for path, opener in files.items()]
-    table, file_stats = Parser(request, row_filter).parse_all(parts)
+    table, file_stats = Parser(request, row_filter).parse_all(partial(file_parts, files))
     return table, total(file_stats)
 
 
@@ -81,17 +83,5 @@ def _kind(cells: pa.Array, source: Source) -> Kind:
     if holds_numbers(cells, source.decimal):
         return "number"
     with contextlib.suppress(InputError):
-        return "vector" if mostly_read(parse_vectors(cells)) else "text"
+        return "vector" if parse_vectors(cells).mostly_read else "text"
     return "text"
-
-
-def holds_numbers(cells: pa.Array, decimal: str | None = None) -> bool:
-    """Tell whether most cells that aren't blank are numbers."""
-    with contextlib.suppress(InputError):
-        return mostly_read(parse_numbers(cells, decimal, Evidence()))
-    return False
-
-
-def mostly_read(parsed: Parsed) -> bool:
-    """Tell whether more cells gave a value than were unreadable."""
-    return len(parsed.values) - parsed.values.null_count > parsed.unreadable.sum()

@@ -64,16 +64,18 @@ class Parser:
         except InputError as error:
             stats.error = str(error)
 
-    def parse_all(self, parts: Parts, limit: float = math.inf) -> tuple[pa.Table, list[ReadStats]]:
+    def parse_all(
+        self, parts: Callable[[], Parts], limit: float = math.inf
+    ) -> tuple[pa.Table, list[ReadStats]]:
         """Parse files in this process, and stop after the batch that passes `limit` rows."""
         batches, file_stats, rows = list[pa.RecordBatch](), list[ReadStats](), 0
-        for path, read in parts:
+        for path, read in parts():
             file_stats.append(stats := ReadStats())
             for batch in self.parse(path, read, stats):
                 batches.append(batch)
-                if (rows := rows + len(batch)) > limit:
+                if rows + stats.rows_read > limit:
                     break
-            if stats.error is not None or rows > limit:
+            if (rows := rows + stats.rows_read) > limit or stats.error is not None:
                 break
         if (corrected := self.next_pass(file_stats)) is not None:
             return corrected.parse_all(parts, limit)

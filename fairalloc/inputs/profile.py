@@ -30,9 +30,9 @@ _WATCHED_COLUMNS, _SIGNAL_COLUMNS = 40, 12
 _OTHER_PRICE = np.log(1.5)
 _BLANKS = pa.array(sorted(BLANK))
 _DATE = r"^(?:[12]\d{3}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.](?:[12]\d{3}|\d\d)\b)"
-_NEGATIVE = (
-    r"^[^\d\s]{0,3}\s?[-−(][^\d\s]{0,3}\s?[0.,]*[1-9][\d.,e ]*\D{0,4}$|^[\d.,]*[1-9][\d.,]*-$"
-)
+# A currency may stand beside the sign. Letters and a dash, as in B-600, are a document's number.
+_CURRENCY = r"(?:\pL{0,2}\p{Sc}\s?|\pL{1,3}\.?\s)?"
+_NEGATIVE = rf"^{_CURRENCY}[-−(]{_CURRENCY}\s?[0.,]*[1-9][\d.,e ]*\D{{0,4}}$|^[\d.,]*[1-9][\d.,]*-$"
 
 
 class _Column(NamedTuple):

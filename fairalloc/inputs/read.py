@@ -8,25 +8,26 @@ from functools import cached_property, reduce
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
-from fairalloc.engine.arrow import from_arrow
 from fairalloc.engine.threads import SparkThreads
 from fairalloc.inputs.bounds import supplier_bounds
-from fairalloc.inputs.catalog import delisted, sold_products, still_sold
+from fairalloc.inputs.catalog import delisted
 from fairalloc.inputs.erasure import Redactor
-from fairalloc.inputs.roles import Request, Role, shorten
-from fairalloc.inputs.sections import PAIR_TABLES, Reader
+from fairalloc.inputs.matching import id_frame, known_pairs, misspelled, warn_of_cases
+from fairalloc.inputs.roles import Request, Role
+from fairalloc.inputs.sections import Reader, Sales
+from fairalloc.inputs.sources import open_origin
 from fairalloc.inputs.stats import ReadStats
-from fairalloc.inputs.values.times import DAY, date_of
+from fairalloc.inputs.unused import warn_of_key
+from fairalloc.inputs.values.times import date_of
 from fairalloc.inputs.warnings import column_values, new_values
+from fairalloc.inputs.window import TimeWindow
 from fairalloc.settings.inputs import InputSettings, Source
-from fairalloc.settings.rules import RuleSettings
+from fairalloc.settings.rules import PAIR_INPUTS, RuleSettings
 from fairalloc.text import counted
 
-# Any other section is a plain table, so declaring it in the settings is enough to read it.
+# Any other section is read as its ``read_as`` says, so declaring it is enough to read it.
 _OWN_READERS = ("purchases", "clicks", "resellers", "catalog", "suppliers", "erased")
 
 
@@ -44,6 +45,8 @@ class Inputs:
         By section, the distinct rows of each other table that is set. ``resellers`` has one row
         for each, with a column ``match_<k>`` for each entry of ``rules.match``. If its columns
         name either list length, it has both ``min_products`` and ``max_products``.
+    rules
+        By section, all rows of each small table of rules, in a column for each role.
     products
         ``product_id``, ``revenue``, ``name``, ``category``, ``min_resellers``, ``max_resellers``,
         ``supplier``, ``stock`` (NaN is unlimited), each ``match_<k>``, and ``group_<k>`` for each
@@ -60,18 +63,22 @@ class Inputs:
         The day of the last usable purchase, even if that was returned.
     broken_days
         The share of unreadable rows in the logs' last days, by a phrase that names log and day.
+    frames
+        By section, the rows that the caller gave as a DataFrame.
     """
 
     purchases: DataFrame
     clicks: DataFrame | None
     tables: dict[str, DataFrame]
+    rules: dict[str, pd.DataFrame]
     products: pd.DataFrame
     suppliers: pd.DataFrame | None
     delisted: pd.DataFrame
     date: datetime.date
     last_day: datetime.date
     broken_days: dict[str, float]
-    _later: Callable[[], DataFrame] = field(repr=False)
+    frames: Mapping[str, DataFrame]
+    _sales: Sales = field(repr=False)
     _reader: Reader = field(repr=False)
     _requests: dict[str, Request] = field(repr=False)
 
@@ -79,8 +86,17 @@ class Inputs:
         """Drop the erased resellers from another table that has a ``reseller_id``."""
         if self._reader.erased is None:
             return rows
-        ids = from_arrow(self._reader.spark, pa.table({"reseller_id": self._reader.erased}))
-        return rows.join(F.broadcast(ids), "reseller_id", "left_anti")
+        ids = id_frame(rows, "reseller_id", self._reader.erased)
+        return rows.join(ids, "reseller_id", "left_anti")
+
+    def daily_counts(self, section: str, days: int) -> DataFrame:
+        """Read the last `days` before `date` of a section that is read as a "log", once.
+
+        Return its distinct rows with their ``day`` and ``count``, cached. Ids end in ``_id``.
+        """
+        end = self._sales.window.end
+        window = TimeWindow(end - days, end, open=False)
+        return self._reader.daily_counts(self._requests[section], window)
 
     @cached_property
     def redactor(self) -> Redactor:
@@ -101,11 +117,6 @@ class Inputs:
     def partly_read(self) -> list[str]:
         """The logs whose files or rows from before the window were skipped."""
         return [name for name, last in self._reader.earlier.items() if last is None]
-
-    @property
-    def frames(self) -> Mapping[str, DataFrame]:
-        """By section, the rows that the caller gave as a DataFrame."""
-        return self._reader.frames
 
     @property
     def counts(self) -> dict[str, dict[str, Any]]:
@@ -149,18 +160,29 @@ class Inputs:
 
     def keep_pairs_of(self, resellers: DataFrame) -> None:
         """Drop and count the pairs that name an unknown product, or none of `resellers`."""
-        names = [name for name in PAIR_TABLES if name in self.tables]
+        names, reader = [name for name in PAIR_INPUTS if name in self.tables], self._reader
 
         def known(name: str) -> DataFrame:
-            return self._reader.known_pairs(name, self.tables[name], resellers, self.products)
+            pairs, products = self.tables[name], self.products["product_id"]
+            kept = known_pairs(name, pairs, resellers, products, reader.stats[name])
+            reader.caches.callback(kept.unpersist)
+            pairs.unpersist()
+            return kept
 
-        with SparkThreads(self._reader.spark, len(PAIR_TABLES)) as pool:
+        with SparkThreads(resellers.sparkSession, len(PAIR_INPUTS)) as pool:
             self.tables.update(zip(names, pool.map(known, names), strict=True))
+        if reader.erased is not None:
+            erased = id_frame(resellers, "reseller_id", reader.erased)
+            if count := misspelled(resellers.select("reseller_id"), "reseller_id", erased).count():
+                reader.stats["erased"].warnings.append(
+                    f"erased: {counted(count, 'reseller')} whose id differs from an erased one "
+                    "only in case, punctuation or leading zeros will get lists. Add that spelling."
+                )
 
     @property
     def later(self) -> DataFrame:
         """Like `purchases`, on or after `date`. Nothing is planned or read until it is used."""
-        return self._later()
+        return self._sales.events(later=True)
 
     def release(self) -> None:
         """Free Spark's caches. The frames still work, by reading the files again."""
@@ -192,53 +214,52 @@ def read_inputs(
         If a file or column is missing, a file is ambiguous or beyond a limit, or no purchase or
         product is usable.
     """
-    rules, requests = settings.rules, _requests(settings)
+    rules, requests, given = settings.rules, _requests(settings), frames or {}
     # Small tables mostly wait for Spark's planner, so they are read beside the logs.
     with contextlib.ExitStack() as caches, SparkThreads(spark, len(requests)) as pool:
-        reader = Reader(spark, caches, settings.purchases.exclude_products, frames or {})
-        reader.keep_earlier = bool(rules.active_days and settings.purchases.history_days)
+        reader = Reader(
+            lambda request: open_origin(spark, request, given.get(request.section)),
+            settings.purchases.exclude_products,
+            caches=caches,
+            keep_earlier=bool(rules.active_days and settings.purchases.history_days),
+        )
         if settings.erased:
             reader.read_erased(requests["erased"])
+        plain = {name: one for name, one in requests.items() if name not in _OWN_READERS}
         pending = {
             name: pool.submit(reader.table, request, reader.excluded)
-            for name, request in requests.items()
-            if name not in _OWN_READERS
+            for name, request in plain.items()
+            if request.source.read_as == "table"
         }
         if settings.resellers:
             pending["resellers"] = pool.submit(reader.roster, requests["resellers"])
         contracts = settings.suppliers and pool.submit(reader.suppliers, requests["suppliers"])
-        bought, later, sales, window = reader.purchases(
-            requests["purchases"], settings.purchases.history_days, before
-        )
-        stats = reader.stats["purchases"]
+        sales = reader.net_sales(requests["purchases"], settings.purchases.history_days, before)
+        bought, window, stats = sales.events(), sales.window, sales.stats
         if settings.clicks:
             pending = {"clicks": pool.submit(reader.clicks, requests["clicks"], window), **pending}
-        if settings.catalog:
-            products, known = reader.catalog(requests["catalog"], sales, window)
-        else:
-            products = known = sold_products(sales, stats)
-        if rules.sold_within_days:
-            count = len(products)
-            products = still_sold(products, sales, (window.end - rules.sold_within_days) * DAY)
-            stats.adjusted["products_withdrawn"] = count - len(products)
+        products, known = reader.products(requests.get("catalog"), sales, rules.sold_within_days)
         products = _with_groups(products, rules, stats)
         suppliers = None
         if contracts:
             rows = contracts.result()
             suppliers = supplier_bounds(rows, products, known, reader.stats["suppliers"])
+        small = {n: reader.rules(one) for n, one in plain.items() if one.source.read_as == "rules"}
         tables = {name: table.result() for name, table in pending.items()}
-        ids = sales.index.union(known["product_id"])
-        _warn_of_cases(reader.stats, [bought, *tables.values()], ids)
-        reader.stats = {name: reader.stats[name] for name in requests}
+        ids = sales.products.index.union(known["product_id"])
+        stats.warnings += warn_of_cases(reader.stats, [bought, *tables.values()], ids)
+        _warn_of_keys(reader, requests, sales, known)
+        reader.stats = {name: reader.stats[name] for name in requests if name in reader.stats}
         reader.caches = caches.pop_all()
     last_day = max(day for day in stats.days if day < window.end)
     return Inputs(
         purchases=bought,
         clicks=tables.pop("clicks", None),
         tables=tables,
+        rules=small,
         products=products,
         suppliers=suppliers,
-        delisted=delisted(products, known, sales),
+        delisted=delisted(products, known, sales.products),
         date=date_of(window.end),
         last_day=date_of(last_day),
         broken_days={
@@ -247,7 +268,8 @@ def read_inputs(
             if name in ("purchases", "clicks")
             for when, share in window.broken_days(found, last_day).items()
         },
-        _later=later,
+        frames=given,
+        _sales=sales,
         _reader=reader,
         _requests=requests,
     )
@@ -289,22 +311,21 @@ def _with_groups(products: pd.DataFrame, rules: RuleSettings, stats: ReadStats) 
     return products
 
 
-def _warn_of_cases(
-    sections: dict[str, ReadStats], tables: list[DataFrame], products: pd.Index
+def _warn_of_keys(
+    reader: Reader, requests: Mapping[str, Request], sales: Sales, catalog: pd.DataFrame
 ) -> None:
-    """Warn of ids that differ only in case, since each counts as another reseller or product."""
-    products = products[products.str.lower().duplicated(keep=False)]
-    alike = products.to_series().groupby(products.str.lower()).agg(["min", "max"])
-    found = {"product": (len(alike), *alike.iloc[0])} if len(alike) else {}
-    # Most logs have ids of one case, and need no Spark job.
-    if len(set().union(*(stats.id_cases for stats in sections.values()))) > 1:
-        ids = reduce(DataFrame.union, (table.select("reseller_id") for table in tables))
-        ends = (f("reseller_id").alias(f.__name__) for f in (F.min, F.max))
-        pairs = ids.groupBy(F.lower("reseller_id")).agg(*ends).where(F.col("min") != F.col("max"))
-        count, pair = pairs.agg(F.count("*"), F.min(F.struct("min", "max"))).collect()[0]
-        found |= {"reseller": (count, *pair)} if count else {}
-    for what, (count, one, other) in found.items():
-        sections["purchases"].warnings.append(
-            f"{counted(count, f'{what} id is', f'{what} ids are')} also written in another case, "
-            f"such as {shorten(one)} and {shorten(other)}. Each spelling counts as its own {what}."
-        )
+    """Warn of each table in which another column holds the ids of the log, or the suppliers."""
+
+    def buyers(ids: set[str]) -> set[str]:
+        found = sales.net.join(id_frame(sales.net, "reseller_id", list(ids)), "reseller_id")
+        return {row[0] for row in found.select("reseller_id").distinct().collect()}
+
+    known: dict[str, Callable[[set[str]], set[str]]] = {
+        "reseller": buyers,
+        "product": lambda ids: ids.intersection(sales.products.index),
+        "supplier": lambda ids: ids.intersection(catalog.get("supplier", ())),
+    }
+    for name, sample in reader.samples.items():
+        for role in (r.name for r in requests[name].roles if r.kind == "id" and r.name in known):
+            lines = warn_of_key(requests[name], sample, role, known[role])
+            reader.stats[name].warnings += [f"{name}: {line}" for line in lines]

@@ -12,6 +12,7 @@ from fairalloc.inputs.formats.headers import Cells, Reading
 from fairalloc.inputs.roles import Role, shorten
 from fairalloc.inputs.stats import UNREADABLE
 from fairalloc.inputs.values.cells import Parsed, as_mask
+from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.labels import parse_flags, parse_ids, parse_tags, parse_texts
 from fairalloc.inputs.values.numbers import parse_numbers, parse_vectors
 from fairalloc.inputs.values.times import parse_times
@@ -83,16 +84,26 @@ class Batch:
         cells, nothing = self.cells.get(role.name), pa.nulls(self.size, TYPES[role.kind])
         if cells is None or cells.null_count == self.size:
             return Parsed.clean(nothing)
-        if self._chosen is not None:  # rows left out say nothing of currencies and conventions
-            cells = cells.take(pc.if_else(self._chosen, np.arange(self.size), None))
-        source, evidence = self.request.source, self.stats.evidence
+        evidence, chosen = self.stats.evidence, self._chosen
         with self.errors_in(role.name):
-            if role.kind == "number":
-                return parse_numbers(cells, source.decimal, evidence)
-            if role.kind == "time":
-                return parse_times(cells, source, evidence)
-            return _PARSERS[role.kind](cells)
+            if chosen is None:
+                return self._parse_cells(role, cells, evidence)
+            # Rows left out say nothing of currencies, and settle a doubt only as a last resort.
+            rows = pc.if_else(chosen, np.arange(self.size), None)
+            parsed = self._parse_cells(role, cells.take(rows), evidence)
+            unsettled = evidence.doubts.keys() - evidence.proofs.keys() or not chosen.true_count
+            if unsettled and role.kind in ("number", "time"):
+                self._parse_cells(role, cells, others := Evidence())
+                evidence.proofs |= {f"left out: {k}": found for k, found in others.proofs.items()}
+            return parsed
         return Parsed.clean(nothing)
+
+    def _parse_cells(self, role: Role, cells: pa.Array, evidence: Evidence) -> Parsed:
+        if role.kind == "number":
+            return parse_numbers(cells, self.request.source.decimal, evidence)
+        if role.kind == "time":
+            return parse_times(cells, self.request.source, evidence)
+        return _PARSERS[role.kind](cells)
 
     @contextlib.contextmanager
     def errors_in(self, role: str) -> Iterator[None]:

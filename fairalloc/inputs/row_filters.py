@@ -18,8 +18,8 @@ from fairalloc.inputs.formats.headers import TOTAL
 from fairalloc.inputs.partitions import day_in_path
 from fairalloc.inputs.roles import EVENT_ROLES, Role
 from fairalloc.inputs.row_batch import TYPES, Batch
-from fairalloc.inputs.values.cells import BLANK, as_mask, as_text
-from fairalloc.inputs.values.labels import compared, parse_ids, parse_texts, pattern_of
+from fairalloc.inputs.values.cells import BLANK, Parsed, as_mask, as_text
+from fairalloc.inputs.values.labels import compared, parse_flags, parse_ids, parse_texts, pattern_of
 from fairalloc.inputs.values.times import DAY, count_days
 
 # Quantities are netted as whole numbers, so that 0.1 + 0.2 - 0.3 leaves nothing in any order.
@@ -138,30 +138,52 @@ class TableFilter:
 
 
 class CatalogFilter(TableFilter):
-    """Adds to each row the day that its file's path names, or else -1.
+    """Adds to each row its ``_key``, and the ``_day`` that its file's path names, or else -1.
 
-    Two kinds of rows are set aside and still handed on, or another row would keep their product
-    listed. ``_withdraws`` is true for an unreadable row that may say "unavailable". It is null for
-    a row that ``only`` or ``skip`` left out, which supersedes older files.
+    Three kinds of rows are set aside and still handed on. ``_withdraws`` is true for an unreadable
+    row that may say "unavailable". It is null for a row that ``only`` or ``skip`` left out, which
+    supersedes older files. A parent's row may have no product, and its key is then its handle.
     """
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([*super().schema, ("_withdraws", pa.bool_()), ("_day", pa.int32())])
+        added = ("_withdraws", pa.bool_()), ("_key", pa.string()), ("_day", pa.int32())
+        return pa.schema([*super().schema, *added])
 
     def apply(self, batch: Batch) -> list[pa.Array]:
         left_out = ~batch.kept
         _require_keys(batch, self.excluded)
+        if "stock" in batch.roles("number"):
+            _read_words_for_stock(batch)
         batch.inactive = batch.unreadable("available") | as_mask(pc.invert(batch["available"]))
+        batch.values["available"] = Parsed(
+            pc.if_else(batch.inactive, False, batch["available"]), batch.unreadable("available")
+        )
         withdraws = batch.kept & batch.inactive
-        columns = self._values(batch)
+        product, *columns = self._values(batch)
         withdraws &= ~batch.kept
+        key = product = parse_ids(batch.cells["product"]).values if left_out.any() else product
+        if "parent" in batch.roles("code"):
+            parents = batch.blank("product") & ~batch.blank("parent")
+            key, batch.kept = pc.coalesce(product, batch["parent"]), batch.kept | parents
         batch.kept |= withdraws | left_out
         batch.inactive |= left_out
-        if left_out.any():
-            columns[0] = parse_ids(batch.cells["product"]).values
-        day = pa.scalar(day_in_path(batch.stats.path) or -1, pa.int32())
-        return [*columns, pa.array(withdraws, mask=left_out), pa.repeat(day, batch.size)]
+        day = pa.repeat(pa.scalar(day_in_path(batch.stats.path) or -1, pa.int32()), batch.size)
+        return [product, *columns, pa.array(withdraws, mask=left_out), key, day]
+
+
+def _read_words_for_stock(batch: Batch) -> None:
+    """Take a yes, such as "in stock", for an unknown number of units, and other words for none."""
+    if (unreadable := batch.unreadable("stock")).any():
+        texts = as_text(batch.cells["stock"])
+        worded = unreadable & as_mask(pc.match_substring_regex(texts, r"^\pL\D*$"))
+        flags, unknown = parse_flags(texts)
+        units = pc.if_else(worded & ~as_mask(flags), 0.0, batch["stock"])
+        batch.values["stock"] = Parsed(units, unreadable & ~worded)
+        batch.stats.adjusted["stock_in_words"] += int((worded & batch.kept).sum())
+        unknown &= ~as_mask(pc.match_substring_regex(texts, "^not stocked$", ignore_case=True))
+        rows = np.flatnonzero(worded & unknown & batch.kept).tolist()
+        batch.stats.add_examples("stock_in_words", (batch.show("stock", row) for row in rows))
 
 
 def label_of(role: str) -> str:

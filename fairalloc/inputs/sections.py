@@ -2,21 +2,29 @@
 
 import contextlib
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from fairalloc.engine.arrow import from_arrow, to_arrow
+from fairalloc.engine.rows import Rows, collect
 from fairalloc.errors import InputError
 from fairalloc.inputs.bounds import BoundsFilter, conflicting_rows
-from fairalloc.inputs.catalog import catalog_products, check_product_count
+from fairalloc.inputs.catalog import (
+    catalog_products,
+    check_product_count,
+    current_rows,
+    sold_products,
+    still_sold,
+)
 from fairalloc.inputs.executors import Scan
 from fairalloc.inputs.fill_and_join import read_recent, read_rows
+from fairalloc.inputs.formats.headers import Cells
 from fairalloc.inputs.limits import MAX_CATALOG_ROWS, MAX_ERASED, MAX_PRODUCTS
+from fairalloc.inputs.matching import name_unknown, near_matches
 from fairalloc.inputs.netting import (
     drop_repeated_lines,
     mark_repeated_lines,
@@ -33,23 +41,30 @@ from fairalloc.inputs.row_filters import (
     StrictFilter,
     TableFilter,
 )
-from fairalloc.inputs.sources import open_origin
+from fairalloc.inputs.sources import Origin
 from fairalloc.inputs.stats import ReadStats, total
+from fairalloc.inputs.unused import warn_of_unused
 from fairalloc.inputs.values.times import DAY, date_of
+from fairalloc.inputs.warnings import LIKELY, warnings_of
 from fairalloc.inputs.window import TimeWindow
+from fairalloc.settings.rules import PAIR_INPUTS, Does
 
-PAIR_TABLES = ("blocked", "pinned", "allowed")
 _BY_CHOICE = ("erased", "not_in_only", "skipped")
 
 
 @dataclass
 class Reader:
-    """Reads one input after another, keeping their stats and caches."""
+    """Reads one input after another, keeping their stats, samples and caches.
 
-    spark: SparkSession
-    caches: contextlib.ExitStack
+    `net_sales` and `products` need no Spark if `open` gives a `Sample`, which is how ``init`` tries
+    its guesses. Columns that score below `threshold` are not asked about.
+    """
+
+    open: Callable[[Request], Origin]
     excluded: list[str]
-    frames: Mapping[str, DataFrame]
+    threshold: float = LIKELY
+    caches: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    samples: dict[str, Cells] = field(default_factory=dict)
     stats: dict[str, ReadStats] = field(default_factory=dict)
     erased: pa.Array | None = None
     # Whether to fill `earlier`: by log, each reseller's last day before the window. That is None
@@ -65,18 +80,23 @@ class Reader:
         before: datetime.date | None = None,
     ) -> tuple[Scan, ReadStats]:
         """Read a section. With `days`, skip a log's files and rows from before the window."""
-        request = replace(request, erased=self.erased)
-        origin, found = open_origin(self.spark, request, self.frames.get(request.section)), None
+        request, name = replace(request, erased=self.erased), request.section
+        origin, found = self.open(request), None
         if days is not None and (found := read_recent(origin, row_filter, days, before)):
-            self.earlier[request.section] = None
+            self.earlier |= {name: None} if name in ("purchases", "clicks") else {}
         found = found or read_rows(origin, row_filter)
-        self.caches.callback(found.cached.unpersist)
-        self.stats[request.section] = total(found.file_stats)
-        return found, self.stats[request.section]
+        self.caches.callback(found.release)
+        stats = self.stats[name] = total(found.file_stats)
+        stats.warnings += warnings_of(request, stats, self.threshold)
+        if name not in ("purchases", "erased") and request.source.read_as != "log":
+            sample = self.samples[name] = found.sample or origin.sample()
+            stats.warnings += [f"{name}: {line}" for line in warn_of_unused(request, sample)]
+        return found, stats
 
-    def _cache(self, frame: DataFrame) -> DataFrame:
-        self.caches.callback(frame.unpersist)
-        return frame.persist()
+    def _cache(self, rows: Rows) -> Rows:
+        if isinstance(rows, DataFrame):
+            self.caches.callback(rows.persist().unpersist)
+        return rows
 
     def _note_earlier(self, section: str, rows: DataFrame, window: TimeWindow) -> None:
         if self.keep_earlier and section not in self.earlier:
@@ -91,8 +111,8 @@ class Reader:
         stats.refuse_malformed()
         if stats.rows_used > limit:
             raise InputError(f"{request.describe()} has more than {limit:,} rows, the limit.")
-        table = to_arrow(found.rows)
-        found.cached.unpersist()
+        table = collect(found.rows)
+        found.release()
         return table
 
     def read_erased(self, request: Request) -> None:
@@ -101,10 +121,10 @@ class Reader:
         self.erased = ids.unique()
         self.stats["erased"].set_aside["duplicate"] = len(ids) - len(self.erased)
 
-    def purchases(
+    def net_sales(
         self, request: Request, history_days: int | None, before: datetime.date | None
-    ) -> tuple[DataFrame, Callable[[], DataFrame], pd.DataFrame, TimeWindow]:
-        """Return the purchases in the window, those after it, their sales and the window."""
+    ) -> "Sales":
+        """Read the purchases, and subtract the returns of those in the window."""
         by_line = any(role.name == "line" for role in request.roles)
         row_filter = (LineFilter if by_line else PurchaseFilter)(self.excluded)
         found, stats = self._scan(request, row_filter, history_days, before)
@@ -112,11 +132,12 @@ class Reader:
         if by_line:
             marked = self._cache(mark_repeated_lines(found.rows))
             rows = drop_repeated_lines(marked, stats)
-            found.cached.unpersist()
+            found.release()
             found = replace(found, rows=rows, cached=marked)
         stats.set_aside["return"] = stats.returns
         window = TimeWindow.of(stats.days, history_days, before)
-        self._note_earlier("purchases", found.rows.where(F.col("units") > 0), window)
+        if self.keep_earlier:
+            self._note_earlier("purchases", found.rows.where(F.col("units") > 0), window)
         net = net_purchases(window.purchases(found.rows, stats), stats.returns)
         window.warn_of_strays(stats)
         stats.require_rows(request, _describe_dates(stats, window))
@@ -125,65 +146,87 @@ class Reader:
         sales = product_sales(net, stats)
         stats.require_rows(request)
         if stats.returns:
-            found.cached.unpersist()
+            found.release()
         # The other inputs may know a product that was excluded by name only by its id.
         self.excluded = [*self.excluded, *sorted(stats.excluded_ids.difference(sales.index))]
-        # Without quantities, a row's units are 1 or its total.
-        units = F.col("left") / (PARTS_OF_A_UNIT if "quantity" in stats.columns else F.col("units"))
+        if missed := near_matches(self.excluded, sales.index):
+            stats.warnings.append(
+                f"purchases.exclude_products misses {name_unknown(missed, sales.index)}."
+            )
+        return Sales(found.rows, net, sales, window, stats)
 
-        def remaining(net: DataFrame) -> DataFrame:
-            return _events(net.where(F.col("left") > 0), units.alias("units"), "price")
-
-        def later() -> DataFrame:
-            rows = found.rows.where(F.col("time") >= window.end * DAY)
-            return remaining(net_purchases(rows, stats.returns))
-
-        return remaining(net), later, sales, window
+    def products(
+        self, catalog: Request | None, sales: "Sales", sold_within_days: int | None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the products that can be listed, and all that are known."""
+        if catalog:
+            products, known = self.catalog(catalog, sales.products, sales.window)
+        else:
+            products = known = sold_products(sales.products, sales.stats)
+        if sold_within_days:
+            count, since = len(products), (sales.window.end - sold_within_days) * DAY
+            products = still_sold(products, sales.products, since)
+            sales.stats.adjusted["products_withdrawn"] = count - len(products)
+        return products, known
 
     def catalog(
-        self, request: Request, sales: pd.DataFrame, window: TimeWindow
+        self, request: Request, sold: pd.DataFrame, window: TimeWindow
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         found, stats = self._scan(request, CatalogFilter(request.roles, self.excluded))
-        rows = found.rows
-        if sum(bool(one.rows_read) for one in found.file_stats) > 1:
-            rows = _current_rows(rows, window)
-        rows = rows.where(F.col("_withdraws").isNotNull()).drop("_day")
-        if stats.rows_used > MAX_PRODUCTS:
-            check_product_count(rows.select("product_id").distinct().count(), "catalog")
+        rows = current_rows(found.rows, found.file_stats, window)
+        if isinstance(rows, DataFrame):  # only what counts, and fits, comes to the driver
+            rows = rows.where(F.col("_withdraws").isNotNull())
+            if stats.rows_used > MAX_PRODUCTS:
+                check_product_count(rows.select("product_id").distinct().count(), "catalog")
             if stats.rows_used > MAX_CATALOG_ROWS and rows.count() > MAX_CATALOG_ROWS:
                 raise InputError(
                     f"catalog.path has more than {MAX_CATALOG_ROWS:,} current rows, which is the "
                     "limit. Give it one row for each product."
                 )
-        table = to_arrow(rows)
-        found.cached.unpersist()
-        current = table["_withdraws"].combine_chunks().false_count
-        stats.set_aside["superseded"] = stats.rows_used - current
-        products = catalog_products(table, sales, stats)
+        products = catalog_products(collect(rows), sold, stats)
+        found.release()
         hint = " Set catalog.columns.revenue." if stats.set_aside["no_revenue"] else ""
         stats.require_rows(request, hint)
         return products
 
-    def clicks(self, request: Request, window: TimeWindow) -> DataFrame:
+    def _log(self, request: Request, window: TimeWindow) -> tuple[Scan, ReadStats]:
         row_filter = TableFilter(request.roles, self.excluded)
         days = window.end - window.start if window.start > 0 else None
         found, stats = self._scan(request, row_filter, days, date_of(window.end))
         # A quiet day is no fault, but a log of which nothing can be read is.
         if stats.rows_read > sum(stats.set_aside[why] for why in _BY_CHOICE):
             stats.require_rows(request)
+        return found, stats
+
+    def clicks(self, request: Request, window: TimeWindow) -> DataFrame:
+        found, stats = self._log(request, window)
         self._note_earlier("clicks", found.rows, window)
         return _events(window.clicks(found.rows, stats))
+
+    def daily_counts(self, request: Request, window: TimeWindow) -> DataFrame:
+        """Return each distinct row of a log once for each ``day``, with its ``count``."""
+        found, stats = self._log(request, window)
+        rows = window.clicks(found.rows, stats).withColumn("day", _day()).drop("time")
+        counts = self._cache(rows.groupBy(rows.columns).count())
+        counts.count()  # before the log leaves the cache
+        found.release()
+        return counts
+
+    def rules(self, request: Request) -> pd.DataFrame:
+        """Return all rows of a small table, in a column for each role. None may be bad."""
+        return self._collect(request, StrictFilter(request.roles), MAX_CATALOG_ROWS).to_pandas()
 
     def table(self, request: Request, excluded: list[str]) -> DataFrame:
         """Return the distinct rows, of which there may be none."""
         # A reseller stays restricted even if all that it is allowed is excluded.
-        excluded = [] if request.section == "allowed" else excluded
+        rule = PAIR_INPUTS.get(request.section)
+        excluded = [] if rule and rule.does is Does.RESTRICTS else excluded
         found, stats = self._scan(request, TableFilter(request.roles, excluded))
         if stats.unreadable_share:
             stats.require_rows(request)
         rows = self._cache(found.rows.distinct())
         stats.set_aside["duplicate"] = stats.rows_used - rows.count()
-        found.cached.unpersist()
+        found.release()
         return rows
 
     def suppliers(self, request: Request) -> pd.DataFrame:
@@ -212,7 +255,7 @@ class Reader:
         flagged = F.when(F.col("several"), F.col("reseller_id"))
         summary = self._cache(merged).agg(F.count("*"), F.count(flagged), F.min(flagged))
         resellers, count, example = summary.collect()[0]
-        found.cached.unpersist()
+        found.release()
         stats.set_aside["duplicate"] = stats.rows_used - resellers
         if count:
             stats.adjusted["several_match_values"] = count
@@ -226,43 +269,37 @@ class Reader:
                 raise conflicting_rows("resellers", *row)
         return merged.drop("several")
 
-    def known_pairs(
-        self, section: str, pairs: DataFrame, resellers: DataFrame, products: pd.DataFrame
-    ) -> DataFrame:
-        """Drop and count the pairs of unknown resellers, and of products that can't be listed.
 
-        ``[allowed]`` keeps the latter, so that their resellers stay restricted.
-        """
-        stats = self.stats[section]
-        ids = from_arrow(self.spark, pa.table({"product_id": products["product_id"]}))
-        listed = pairs.join(F.broadcast(ids), "product_id", "left_semi")
-        before = stats.rows_used
-        unknown = before - listed.count()
-        kept = pairs if section == "allowed" else listed
-        (stats.adjusted if section == "allowed" else stats.set_aside)["unknown_product"] += unknown
-        kept = kept.join(resellers.select("reseller_id"), "reseller_id", "left_semi")
-        kept = self._cache(kept.select("reseller_id", "product_id"))
-        stats.set_aside["unknown_reseller"] += stats.rows_used - kept.count()
-        pairs.unpersist()
-        if before and (unknown == before or not stats.rows_used):
-            stats.warnings.append(
-                f"No pair in [{section}] names both a known reseller and a product that can be "
-                "listed. Check its ids."
-            )
-        return kept
+@dataclass(frozen=True, eq=False)
+class Sales:
+    """A log's `rows`, the `net` purchases in its window, and `product_sales` of those."""
+
+    rows: Rows
+    net: Rows
+    products: pd.DataFrame
+    window: TimeWindow
+    stats: ReadStats
+
+    @property
+    def unit(self) -> int | str:
+        """What ``left`` counts in. Without quantities, a row's ``units`` are 1 or its total."""
+        return PARTS_OF_A_UNIT if "quantity" in self.stats.columns else "units"
+
+    def events(self, later: bool = False) -> DataFrame:
+        """Return the purchases that are left in the window, or those `later` than it."""
+        net, unit = self.net, F.col(self.unit) if isinstance(self.unit, str) else self.unit
+        if later:
+            rows = self.rows.where(F.col("time") >= self.window.end * DAY)
+            net = net_purchases(rows, self.stats.returns)
+        return _events(net.where(F.col("left") > 0), (F.col("left") / unit).alias("units"), "price")
+
+
+def _day() -> Column:
+    return F.floor(F.col("time") / DAY).cast("int")
 
 
 def _events(rows: DataFrame, *further: Column | str) -> DataFrame:
-    day = F.floor(F.col("time") / DAY).cast("int")
-    return rows.select("reseller_id", "product_id", day.alias("day"), *further)
-
-
-def _current_rows(rows: DataFrame, window: TimeWindow) -> DataFrame:
-    """Keep each product's rows of the latest date up to the run's, or else the earliest after."""
-    day = F.col("_day")
-    rank = day if window.open else F.when(day <= window.end, day).otherwise(-day)
-    best = F.max(rank).over(Window.partitionBy("product_id"))
-    return rows.withColumn("current", rank == best).where("current").drop("current")
+    return rows.select("reseller_id", "product_id", _day().alias("day"), *further)
 
 
 def _refuse_lost_quantities(file_stats: list[ReadStats]) -> None:

@@ -1,8 +1,10 @@
-"""Where a section's rows come from: files, or else a table, a query or a DataFrame."""
+"""Where a section's rows come from: files, a table, a query, a DataFrame, or a sample of files."""
 
 import contextlib
 import datetime
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -14,10 +16,10 @@ from fairalloc.engine.session import SPARK_ERRORS
 from fairalloc.errors import FairallocError, InputError
 from fairalloc.inputs.dataframes import arrow_schema, ready_to_join, select_roles
 from fairalloc.inputs.executors import Scan, plan_cells, plan_files, scan
-from fairalloc.inputs.files import File, list_files, opened
+from fairalloc.inputs.files import File, Openers, list_files, opened, openers
 from fairalloc.inputs.formats.headers import Cells, Sampling
 from fairalloc.inputs.formats.nested import Columns
-from fairalloc.inputs.local import SAMPLE_ROWS, first_rows
+from fairalloc.inputs.local import SAMPLE_ROWS, file_parts, first_rows
 from fairalloc.inputs.parse import Parser, errors_in_file
 from fairalloc.inputs.partitions import day_in_path, last_days
 from fairalloc.inputs.roles import Request
@@ -27,40 +29,104 @@ from fairalloc.inputs.values.times import date_of, day_number
 from fairalloc.inputs.window import today
 from fairalloc.settings.secrets import redact
 
+SAMPLE_LIMIT, SAMPLE_FILES = 2_000_000, 1000
 
-@dataclass(frozen=True)
-class Files:
-    """The files that a section names, without `skipped` ones from before the window."""
 
-    spark: SparkSession
+@dataclass(frozen=True, eq=False)
+class Origin(ABC):
+    """The rows of one section. The methods that are not abstract suit one that knows no dates."""
+
     request: Request
-    files: list[File]
-    skipped: int = 0
 
+    @abstractmethod
     def sample(self) -> Cells:
-        """Return the first cells of every column, in the first file and the last."""
-        sample: Cells = {}
-        for files in [self.files, self.files[::-1]][: len(self.files)]:
-            with contextlib.suppress(InputError):  # reading them all then says what is wrong
-                sample |= first_rows(opened(files[:50], self.spark), self.request)
-        return sample
+        """Return the first cells of every column."""
 
-    def plan(self, parser: Parser) -> DataFrame:
+    @abstractmethod
+    def scan(self, parser: Parser) -> Scan:
         """Return the parser's rows and stats."""
-        return plan_files(self.spark, self.files, parser)
+
+    @abstractmethod
+    def open(self, request: Request) -> "Origin":
+        """Find another table, to be read in the same place."""
 
     def unparsed(self) -> Scan:
         """Return a column for each role, to be joined. Files may differ in type, so it is text."""
         texts = TextFilter(self.request.roles)
-        return scan(self.plan, Parser(self.request, texts, (drop_headers_and_totals,)))
+        return self.scan(Parser(self.request, texts, (drop_headers_and_totals,)))
 
     def newest_day(self) -> int | None:
         """Guess the last day with rows, without reading them."""
+        return None
+
+    def since(self, day: int) -> "Origin":
+        """Leave out what can hold no rows from `day` on. Return itself if there is none."""
+        return self
+
+    def stats(self) -> ReadStats:
+        """Count the files that are never opened."""
+        return ReadStats()
+
+
+def _first_and_last(files: Openers, request: Request) -> Cells:
+    sample: Cells = {}
+    for some in [list(files.items())[:50], list(files.items())[:-51:-1]][: len(files)]:
+        with contextlib.suppress(InputError):  # reading them all then says what is wrong
+            sample |= first_rows(dict(some), request)
+    return sample
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Origin):
+    """About `limit` rows of files, read without Spark. The files are spread out, newest first."""
+
+    files: Openers
+    limit: int = SAMPLE_LIMIT
+
+    def sample(self) -> Cells:
+        return _first_and_last(self.files, self.request)
+
+    def scan(self, parser: Parser) -> Scan:
+        files = dict(list(self.files.items())[:: -1 - len(self.files) // SAMPLE_FILES])
+        return Scan(*parser.parse_all(partial(file_parts, files), self.limit))
+
+    def open(self, request: Request) -> Origin:
+        return Sample(request, openers(request))
+
+
+@dataclass(frozen=True, eq=False)
+class _OnSpark(Origin):
+    spark: SparkSession
+
+    @abstractmethod
+    def plan(self, parser: Parser) -> DataFrame:
+        """Return a frame of the parser's rows and stats."""
+
+    def scan(self, parser: Parser) -> Scan:
+        return scan(self.plan, parser)
+
+    def open(self, request: Request) -> Origin:
+        return open_origin(self.spark, request)
+
+
+@dataclass(frozen=True, eq=False)
+class Files(_OnSpark):
+    """The files that a section names, without `skipped` ones from before the window."""
+
+    files: list[File]
+    skipped: int = 0
+
+    def sample(self) -> Cells:
+        return _first_and_last(opened(self.files, self.spark), self.request)
+
+    def plan(self, parser: Parser) -> DataFrame:
+        return plan_files(self.spark, self.files, parser)
+
+    def newest_day(self) -> int | None:
         days = (day_in_path(file.path) for file in self.files)
         return max((day for day in days if day is not None and day <= today()), default=None)
 
     def since(self, day: int) -> "Files":
-        """Leave out what can hold no rows from `day` on. Return itself if there is none."""
         paths = [file.path for file in self.files]
         last = last_days(paths)
         # A day to spare, as the files' days may be those of another time zone.
@@ -69,7 +135,6 @@ class Files:
         return replace(self, files=kept, skipped=skipped) if skipped else self
 
     def stats(self) -> ReadStats:
-        """Count the files that Spark never opens."""
         stats = ReadStats()
         empty = sum(not file.size for file in self.files)
         stats.adjusted.update(empty_files=empty, files_before_window=self.skipped)
@@ -77,11 +142,9 @@ class Files:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """A section's rows as Spark has them. The methods are those of `Files`."""
+class Frame(_OnSpark):
+    """A section's rows as Spark has them."""
 
-    spark: SparkSession
-    request: Request
     frame: DataFrame
 
     def sample(self) -> Cells:
@@ -104,7 +167,7 @@ class Frame:
         rows, stats = self._select(self.request)
         place = {"_path": F.lit(stats.path), "_line": F.lit(None).cast("long")}
         rows = ready_to_join(rows, self.request).withColumns(place)
-        return Scan(rows, [stats], rows)
+        return Scan(rows, [stats])
 
     def _time(self) -> Column | None:
         """Return the column of times, if it is typed."""
@@ -131,21 +194,17 @@ class Frame:
         recent = (time >= F.lit(date_of(max(day - 1, 0)))) | time.isNull()
         return replace(self, frame=self.frame.where(recent))
 
-    def stats(self) -> ReadStats:
-        return ReadStats()
 
-
-Origin = Files | Frame
-
-
-def open_origin(spark: SparkSession, request: Request, frame: DataFrame | None = None) -> Origin:
+def open_origin(
+    spark: SparkSession, request: Request, frame: DataFrame | None = None
+) -> Files | Frame:
     """Find what the request's source names, unless the caller has given it as `frame`."""
     if frame is None and request.source.path:
-        return Files(spark, request, list_files(spark, request))
+        return Files(request, spark, list_files(spark, request))
     frame = open_frame(spark, request) if frame is None else frame
     if frame.isStreaming:
         raise InputError(f"{request.describe()} is a stream. Give a table as it stands.")
-    return Frame(spark, request, frame)
+    return Frame(request, spark, frame)
 
 
 def open_frame(spark: SparkSession, request: Request) -> DataFrame:

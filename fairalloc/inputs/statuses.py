@@ -14,6 +14,7 @@ Meaning = Literal["sale", "void", "browse"]
 _STATUS_NAME = re.compile(
     r".*(?:status|estado|statut|situacao).*|(?:order|payment|item|line|current)?(?:state|stage)"
     r"|(?:event|action|activity|behaviou?r|interaction|transaction)(?:type|name)?|type"
+    r"|(?:doc|document|invoice|voucher|move)type"
 )
 # Columns such as cancelled_at, in which a date or a yes means that the order was undone.
 _MARK_NAME = re.compile(

@@ -37,7 +37,7 @@ def read_table(
         # A cache of its own, so that the caller's unpersist frees it.
         found.rows.persist().count()
     finally:
-        found.cached.unpersist()
+        found.release()
     return found.rows
 
 

@@ -12,7 +12,8 @@ from fairalloc.inputs import statuses
 from fairalloc.inputs.profile import A_DATE, ANY_VALUE, group_values
 from fairalloc.inputs.roles import Request, shorten
 from fairalloc.inputs.stats import ReadStats
-from fairalloc.inputs.values.labels import A_NUMBER, compared, pattern_of
+from fairalloc.inputs.values.labels import A_NUMBER, compared, flag_of, pattern_of
+from fairalloc.settings.rules import Does, pair_rules
 from fairalloc.text import counted
 
 # A column's score is the share of its most common value, since most orders end the same way, plus
@@ -62,12 +63,12 @@ class Candidate:
         return f"{shorten(self.column)} holds {listed(self.sales)}"
 
 
-def listed(counts: Mapping[str, int]) -> str:
+def listed(counts: Mapping[str, int], most: int = _VALUES_SHOWN) -> str:
     """Write values with their counts, the most common first."""
     ordered = sorted(counts.items(), key=lambda one: (-one[1], one[0]))
     words = {"": "blanks", A_DATE: "dates", ANY_VALUE: "other values"}
-    shown = (f"{words.get(v) or shorten(v)} ({n:,})" for v, n in ordered[:_VALUES_SHOWN])
-    return ", ".join(shown) + ", ..." * (len(ordered) > _VALUES_SHOWN)
+    shown = (f"{words.get(v) or shorten(v)} ({n:,})" for v, n in ordered[:most])
+    return ", ".join(shown) + ", ..." * (len(ordered) > most)
 
 
 def warnings_of(request: Request, stats: ReadStats, threshold: float = LIKELY) -> list[str]:
@@ -79,19 +80,25 @@ def warnings_of(request: Request, stats: ReadStats, threshold: float = LIKELY) -
             f"{blank:,} rows ({blank / chosen:.0%}) have no reseller, and are set aside. If "
             f"another column names them, set {request.setting('columns.reseller')}."
         )
-    if request.section in ("erased", "allowed") and stats.adjusted["empty_files"]:
+    if request.section in ("erased", *pair_rules(Does.RESTRICTS)) and stats.adjusted["empty_files"]:
         lines.append("a file is empty, without even a header. Check that its export succeeded.")
     if count := stats.refunds_without_product:
         lines.append(
-            f"{counted(count, 'row has', 'rows have')} a negative amount and no product. A refund "
-            "that names no product can't be netted, so its purchase still counts."
+            f"{counted(count, 'row has', 'rows have')} a negative amount and no product. If that "
+            "is a refund, it can't be netted, so its purchase still counts."
         )
     worded = _worded_warnings(request, stats)
     lines += worded.values()
     if request.section == "purchases":
         found = [one for one in candidates(request, stats) if one.column not in worded]
-        lines += _questions(request, [one for one in found if one.score >= threshold])
-    return [f"{request.section}: {line}" if request.section else line for line in lines]
+        lines += _questions(request, found, threshold)
+    lines = [f"{request.section}: {line}" if request.section else line for line in lines]
+    if count := stats.set_aside["no_match"]:
+        lines.append(
+            f"{request.setting('join')} finds no match for {count:,} of the rows, which are set "
+            f"aside. The first is in {stats.examples['no_match'][0]}."
+        )
+    return lines
 
 
 def _columns(stats: ReadStats, grouped: bool = True) -> Iterator[tuple[str, _Values]]:
@@ -118,6 +125,16 @@ def _worded_warnings(request: Request, stats: ReadStats) -> dict[str, str]:
         sales = _sales(values)
         bad = Counter({v: n for v, n in sales.items() if v and _is_bad(column, v, catalog)})
         if len(bad) < (2 if statuses.is_currency(column) else 1):
+            continue
+        # A brand may be "private" and a colour "blocked". In a status, the other values say yes.
+        named = statuses.named_for_status(column) or statuses.is_mark(column, catalog)
+        unknown = sum(n for value, n in sales.items() if value and flag_of(value) is None)
+        if (
+            catalog
+            and not named
+            and not statuses.is_currency(column)
+            and unknown > sales.total() / 4
+        ):
             continue
         if statuses.is_currency(column):
             harm = f"Amounts are taken as one currency. Convert them, or keep one with {only}."
@@ -214,18 +231,19 @@ def _evidence(column: str, values: _Values, value: str, usual: str) -> tuple[flo
     return best
 
 
-def _questions(request: Request, found: list[Candidate]) -> list[str]:
+def _questions(request: Request, found: list[Candidate], threshold: float) -> list[str]:
     """Ask about the first few. Columns that set the same rows apart share a question."""
     groups: dict[tuple[int, int], list[Candidate]] = {}
     for one in found:
         groups.setdefault(one.split, []).append(one)
     source, lines = request.source, list[str]()
     answered = len({*source.only, *source.skip, *source.ignore})
-    for first, *others in groups.values():
+    for first, *others in (group for group in groups.values() if group[0].score >= threshold):
         room = _WITH_EVIDENCE - len(source.ignore) if first.evidence else 0
         overwhelming = first.score > _CERTAIN and not lines
         if overwhelming or len(lines) < max(room, _WITHOUT_EVIDENCE - answered):
-            alike = [f"For the same rows, {other.describe()}." for other in others[:3]]
+            # Any of them may be the one that marks the rows, such as a document's type.
+            alike = [f"For the same rows, {other.describe()}." for other in others[:10]]
             parts = [f"column {first.describe()}.", first.evidence, *alike]
             lines.append(" ".join(filter(None, parts)) + f" Are all sales? {_answers(request)}")
     return lines

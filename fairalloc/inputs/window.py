@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairalloc.engine.rows import Rows, column
 from fairalloc.inputs.stats import UNDATED, ReadStats
 from fairalloc.inputs.values.times import DAY, date_of, day_number
 
@@ -39,12 +40,12 @@ class TimeWindow:
         end = last_regular_day(days) + 1 if before is None else day_number(before)
         return cls(end - history_days if history_days else min(0, end), end, before is None)
 
-    def purchases(self, rows: DataFrame, stats: ReadStats) -> DataFrame:
+    def purchases(self, rows: Rows, stats: ReadStats) -> Rows:
         """Keep the rows inside, and count the purchases outside. If `open`, keep late returns."""
         self._count(stats, "stray_date")
-        inside = F.col("time") < self.end * DAY
-        rows = rows.where(F.col("time") >= self.start * DAY)
-        return rows.where(inside | (F.col("units") < 0) if self.open else inside)
+        time, returns = column(rows, "time"), column(rows, "units") < 0
+        inside = (time < self.end * DAY) | returns if self.open else time < self.end * DAY
+        return rows.filter((time >= self.start * DAY) & inside)
 
     def clicks(self, rows: DataFrame, stats: ReadStats) -> DataFrame:
         """Keep the clicks inside. If `open`, those since the last purchase move back to its day."""

@@ -7,14 +7,17 @@ import pandas as pd
 from babel import Locale
 
 from fairalloc.inputs.languages import english_names
-from fairalloc.inputs.local import holds_numbers
 from fairalloc.inputs.roles import parents, plain_name, shorten
-from fairalloc.inputs.values.labels import flag_of
+from fairalloc.inputs.unused import ids_in
+from fairalloc.inputs.values.numbers import holds_numbers, numbers_in
 from fairalloc.onboarding import names
 from fairalloc.onboarding.values import Relations, cells_of, holds_times, month_settings, numbers
 
 # Choices rest on the first rows of a sample.
 _ROWS = 100_000
+_IDS = "reseller", "product"
+# A spreadsheet has kept only the first digits of such an id.
+_ROUNDED = r"\d(?:[.,]\d{1,6})?[eE]\+\d\d|\d{6}0{6,}"
 
 
 @dataclass
@@ -25,8 +28,8 @@ class Choice:
     ----------
     columns
         Every candidate. Those of the section's own table are in `rows` too, side by side.
-    tasks
-        What the user has to look at.
+    tasks, notes
+        What the user has to look at, and what it is enough to mention.
     formats
         The settings that the chosen columns need, such as ``time_format``.
     """
@@ -38,10 +41,11 @@ class Choice:
     arrays: set[str]
     roles: dict[str, str] = field(default_factory=dict)
     tasks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     formats: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.rows = self.rows[:_ROWS]
+        self.rows, self._numbers = self.rows[:_ROWS], dict[str, pd.Series]()
         groups = (name for name in names.ranked("order", self.rows) if self.rows[name].count())
         self.group = next((n for n in groups if self.rows[n].dropna().duplicated().any()), None)
 
@@ -56,14 +60,24 @@ class Choice:
     def _filled(self, column: str) -> float:
         """Return the share of rows or orders with a value other than 0, which marks a guest."""
         values = self.columns[column]
-        given = (values != "0").fillna(False).astype(bool)
+        given = (values != "0").fillna(False).astype(bool) & ~_rounded(values)
         if self.on_first_rows(column):
             return float(given[:_ROWS].groupby(self.rows[self.group]).any().mean())
         return float(given.mean())
 
     def candidates(self, role: str) -> list[str]:
-        """Return the free columns that are named for a role and aren't empty."""
-        return [name for name in names.ranked(role, self.free(role)) if self.columns[name].count()]
+        """Return the free columns that are named for a role, and neither empty nor rounded."""
+        named = {name: self.columns[name].dropna() for name in names.ranked(role, self.free(role))}
+        rounded = [name for name in named if role in _IDS and _rounded(named[name]).mean() > 0.5]
+        self.notes += [f"not used: a spreadsheet has rounded {self.show([n])}" for n in rounded]
+        return [name for name in named if len(named[name]) and name not in rounded]
+
+    def numbers(self, column: str) -> pd.Series:
+        """Parse a column of `rows`. It is all NaN unless most of its cells are numbers."""
+        if column not in self._numbers:
+            parsed = numbers_in(cells_of(self.rows[column]), self.decimal)
+            self._numbers[column] = pd.Series(parsed, self.rows.index)
+        return self._numbers[column]
 
     def free(self, role: str) -> list[str]:
         """Return the columns that have no role, and whose names don't rule this one out."""
@@ -98,10 +112,17 @@ class Choice:
         return [name for name in options if not nests or nests.intersection(parents(name))]
 
 
-def choose_for_log(choice: Choice) -> None:
-    """Choose the roles of a purchase log: by name where possible, and else by the values."""
+def _rounded(values: pd.Series) -> pd.Series:
+    return values.str.fullmatch(_ROUNDED).fillna(False).astype(bool)
+
+
+def choose_for_log(choice: Choice, offered: set[str]) -> None:
+    """Choose the roles of a purchase log: by name where possible, and else by the values.
+
+    `offered` are the values of all the catalogue's columns, if there is one.
+    """
     choice.take("reseller", choice.candidates("reseller"))
-    _choose_product(choice)
+    _choose_product(choice, offered)
     _choose_time(choice)
     time = choice.roles.get("time")
     relations = Relations(
@@ -135,13 +156,28 @@ def choose_for_log(choice: Choice) -> None:
         )
 
 
-def _choose_product(choice: Choice) -> None:
-    """Prefer an id that repeats, since one that never does is that of the line."""
+def _choose_product(choice: Choice, offered: set[str]) -> None:
+    """Prefer an id that the catalogue has, and one that repeats, as a line's own id never does."""
     options = choice.candidates("product")
     own = {name: choice.rows[name].dropna() for name in options if name in choice.rows}
+    ids = {name: ids_in(cells_of(values)) for name, values in own.items()}
+    known = {name: len(ids[name] & offered) / max(len(ids[name]), 1) for name in ids}
+    if (best := max(known.values(), default=0)) > 0.3:
+        options = [name for name in options if known.get(name, 0) > best / 2]
     lines = [name for name, values in own.items() if len(values) > 50 and values.is_unique]
     repeating = [name for name in options if name not in lines]
-    choice.take("product", repeating if names.ranked("product", repeating, True) else options)
+    sure = names.ranked("product", repeating, sure=True)
+    # A column that is called a SKU in words that we don't know may split a product into variants.
+    for name in (n for n in repeating if n in own and n not in sure and "sku" in plain_name(n)):
+        if sure and sure[0] in own and len(ids[name]) > len(ids[sure[0]]):
+            choice.roles["product"] = name
+            choice.tasks.append(
+                f"check purchases.columns.product: {choice.show([name])} tells "
+                f"{len(ids[name]):,} products apart, and {choice.show(sure[:1])} "
+                f"{len(ids[sure[0]]):,}. The first is taken."
+            )
+            return
+    choice.take("product", repeating if sure else options)
 
 
 def _choose_time(choice: Choice) -> None:
@@ -251,42 +287,3 @@ def _by_values(choice: Choice, column: str) -> str | None:
     if len(grown) < 2 or 0.25 < grown.mean() < 0.75:
         return None
     return "line_total" if grown.mean() > 0.5 else "unit_price"
-
-
-def choose_for_catalog(choice: Choice, product: str | None) -> None:
-    """Choose the roles of a catalogue. A log may have shown which column is the `product`."""
-    if product is not None:
-        choice.roles["product"] = product
-    else:
-        choice.take("product", choice.candidates("product"), required=True)
-    for money in "revenue", "unit_price":
-        for name in names.ranked(money, choice.candidates(money), sure=True)[:1]:
-            choice.roles.setdefault("revenue", name)
-    for role in "name", "category", "supplier":
-        choice.take(role, choice.candidates(role))
-    _choose_stock(choice)
-    for name in choice.candidates("available"):
-        values = choice.columns[name].dropna().unique()
-        unknown = [value for value in values if flag_of(value) is None]
-        if len(unknown) < len(values):
-            choice.roles["available"] = name
-            if unknown:
-                choice.tasks.append(
-                    f"check catalog.columns.available: products with {shorten(unknown[0])} in "
-                    f"{shorten(name)} won't be listed, as it is no known yes or no."
-                )
-            break
-
-
-def _choose_stock(choice: Choice) -> None:
-    for name in choice.candidates("stock")[:1]:
-        units = numbers(choice.columns[name].dropna(), choice.decimal)
-        # Shops write 0 where they don't track stock, and such a product would not be listed.
-        if (units >= 0).all() and (units > 0).mean() > 0.5:
-            choice.roles["stock"] = name
-        elif units.count():
-            choice.tasks.append(
-                f"is {shorten(name)} the stock? Many of its values are 0, or some are negative or "
-                "no numbers. To keep expected sales within it, mend those and set "
-                "catalog.columns.stock."
-            )

@@ -1,8 +1,8 @@
-"""Notice postage, fees and the like among the products: by their codes, and by their behaviour."""
+"""Notice postage, fees and fuel among the products: by their codes, and by their behaviour."""
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -49,12 +49,43 @@ def suspect_codes(codes: Collection[str]) -> list[str]:
     return sorted(suspects)
 
 
-def fee_question(sales: pd.DataFrame) -> str | None:
-    """Ask about the products that are sold as fees are, if there are any.
+def product_questions(sales: pd.DataFrame, products: pd.DataFrame, catalog: bool) -> list[str]:
+    """Ask about the `products` that are sold as fees are, or that take an outlandish share.
 
-    `sales` has the purchases in the order of their files. A trait counts by how unlikely it is that
-    a product has it so often by chance.
+    `sales` has the purchases in the order of their files. With a `catalog`, only what it lists is
+    asked about.
     """
+    labels = products.set_index("product_id").reindex(columns=["name", "category"]).astype(object)
+    labels = labels["name"].where(labels["name"].notna(), labels["category"])
+
+    def label(one: str) -> str:
+        return shorten(one) + (f" {shorten(labels[one])}" if pd.notna(labels.get(one)) else "")
+
+    found = {
+        "any of these that is a fee": _fees(sales, catalog),
+        "any of these that no list should hold, such as fuel or a deposit": _outlandish(sales),
+    }
+    shown = {
+        what: [f"{label(one)} ({why})" for one, why in ids if one in labels or not catalog]
+        for what, ids in found.items()
+    }
+    return [
+        f"add to purchases.exclude_products {what}: {'; '.join(lines[:_MOST_ASKED])}."
+        for what, lines in shown.items()
+        if lines
+    ]
+
+
+def _outlandish(sales: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    amounts = pd.DataFrame({"units": sales["units"], "money": sales["units"] * sales["price"]})
+    shares = amounts.groupby(sales["product_id"]).sum() / amounts.sum()
+    largest = shares.max(axis=1).nlargest(_MOST_ASKED)
+    for one in largest.index[largest > max(0.15, 10 / len(shares))]:
+        yield one, " and ".join(f"{s:.0%} of the {n}" for n, s in shares.loc[one].dropna().items())
+
+
+def _fees(sales: pd.DataFrame, catalog: bool) -> Iterator[tuple[str, str]]:
+    """Count a trait by how unlikely it is that a product has it so often by chance."""
     product = pd.Series(pd.factorize(sales["product_id"])[0], sales.index)
     order = sales.groupby(["reseller_id", "time"], sort=False)["units"]
     # A price that grows or falls with the quantity is a discount.
@@ -71,19 +102,14 @@ def fee_question(sales: pd.DataFrame) -> str | None:
     marked = hits.div(rows, axis=0) >= pd.Series({t: share for t, (_, share) in _TRAITS.items()})
     surprise = -binom.logsf(hits - 1, rows.to_numpy()[:, None], traits.mean()).clip(-700) * marked
     # Dear products are sold one at a time too, so in a large range one trait is not enough.
-    asked = (surprise > np.log(20 * len(rows))).sum(axis=1) >= (1 if len(rows) < 200 else 2)
-    first = sales.groupby(product)[["product_id", "name"]].first()
+    unusual = surprise > np.log(20 * len(rows))
+    asked = unusual.sum(axis=1) >= (1 if len(rows) < 200 else 2)
+    if catalog:  # what is sold by weight is single and repriced, and the catalogue says it is goods
+        asked &= unusual["attached"] | unusual["last"]
+    ids = sales["product_id"].groupby(product).first()
     if len(rows) <= _FEW_PRODUCTS and traits["single"].mean() <= 0.75:
         # A short log is too small for the test, so ask about named products that only sell singly.
-        asked |= marked["single"] & first["product_id"].str.fullmatch(r"\D{4,}")
-    shown = [
-        f"{shorten(first['product_id'][at])}"
-        + (f" {shorten(first['name'][at])}" if pd.notna(first["name"][at]) else "")
-        + f" ({counted(rows[at], 'row')}, "
-        + ", ".join(words for trait, (words, _) in _TRAITS.items() if marked[trait][at])
-        + ")"
-        for at in surprise.sum(axis=1)[asked].nlargest(_MOST_ASKED).index
-    ]
-    if not shown:
-        return None
-    return f"add to purchases.exclude_products any of these that is a fee: {'; '.join(shown)}."
+        asked |= marked["single"] & ids.str.fullmatch(r"\D{4,}")
+    for at in surprise.sum(axis=1)[asked].sort_values(ascending=False, kind="stable").index:
+        words = (words for trait, (words, _) in _TRAITS.items() if marked[trait][at])
+        yield ids[at], ", ".join([counted(rows[at], "row"), *words])

@@ -19,7 +19,7 @@ _ORDER_STATUS = re.compile("(?:order|payment|financial|line|item|current)?(?:sta
 
 @dataclass
 class Filters:
-    """``only`` and ``skip`` for the purchases, ``only`` for clicks, and `notes` that tell of them.
+    """``only`` and ``skip`` for the purchases, ``only`` for clicks.
 
     `columns` are those that look like a status, and `asked` those that have a task.
     """
@@ -27,7 +27,6 @@ class Filters:
     only: dict[str, list[str]] = field(default_factory=dict)
     skip: dict[str, list[str]] = field(default_factory=dict)
     clicks: dict[str, list[str]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)
     asked: list[str] = field(default_factory=list)
 
@@ -39,19 +38,19 @@ def choose_filters(choice: Choice) -> Filters:
         if column in choice.roles.values() or not values.count():
             continue
         if statuses.is_mark(column, choice.section == "catalog"):
-            _mark(column, values, filters)
+            _mark(column, values, filters, choice)
         elif choice.section == "purchases" and values.nunique() <= _MOST_VALUES:
             _status(column, values, filters, choice)
     return filters
 
 
-def _mark(column: str, values: pd.Series, filters: Filters) -> None:
+def _mark(column: str, values: pd.Series, filters: Filters, choice: Choice) -> None:
     counts = values.value_counts()
     unset = [value for value in counts.index if not statuses.marks(value)]
     if marked := int(counts.drop(unset).sum()):
         filters.columns.append(column)
         filters.only[column] = sorted({"", *map(folded, unset)})
-        filters.notes.append(f"{column!r}: dropped the rows that it marks ({marked:,})")
+        choice.notes.append(f"{column!r}: dropped the rows that it marks ({marked:,})")
 
 
 def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) -> None:
@@ -90,7 +89,7 @@ def _status(column: str, values: pd.Series, filters: Filters, choice: Choice) ->
         if dropped:
             filters.skip[column] = sorted(dropped)
     if dropped:
-        filters.notes.append(
+        choice.notes.append(
             f"{column!r}: kept {listed(kept) or 'blanks'}; dropped {listed(dropped)}"
         )
     if unknown and dropped:

@@ -1,31 +1,32 @@
 """Put the guesses together as sections of the settings."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.catalog import catalog_products, sold_products
+from fairalloc.inputs.catalog import sold_products, still_sold
 from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of, shorten
-from fairalloc.inputs.row_filters import CatalogFilter, LineFilter, PurchaseFilter
-from fairalloc.inputs.stats import ReadStats
-from fairalloc.inputs.values.labels import parse_ids
+from fairalloc.inputs.sections import Sales
+from fairalloc.inputs.sources import SAMPLE_FILES, SAMPLE_LIMIT
+from fairalloc.inputs.unused import ids_in
+from fairalloc.inputs.values.labels import flag_of, folded
 from fairalloc.inputs.values.times import DAY
-from fairalloc.inputs.warnings import POSSIBLE, candidates, warnings_of
+from fairalloc.inputs.warnings import candidates
 from fairalloc.onboarding import names
-from fairalloc.onboarding.columns import Choice, choose_for_catalog, choose_for_log
-from fairalloc.onboarding.fees import fee_question, suspect_codes
+from fairalloc.onboarding.catalog import choose_for_catalog, key_of, location_of
+from fairalloc.onboarding.columns import Choice, choose_for_log
+from fairalloc.onboarding.fees import product_questions, suspect_codes
 from fairalloc.onboarding.filters import choose_filters
-from fairalloc.onboarding.joins import Link, Lookups, links_from, log_among
-from fairalloc.onboarding.tables import Sample, Table, find_tables, with_header
-from fairalloc.onboarding.trial import describe, net_sales, read_sample
-from fairalloc.onboarding.values import cells_of, holds_times
-from fairalloc.settings.inputs import Catalog, PurchaseColumns, Purchases, Source
+from fairalloc.onboarding.joins import Link, Lookups, is_catalog, links_from, log_among
+from fairalloc.onboarding.tables import Table, find_tables, with_header
+from fairalloc.onboarding.trial import Trial, describe, purchases_of
+from fairalloc.onboarding.values import cells_of
+from fairalloc.settings.inputs import PurchaseColumns, Purchases, Source
 from fairalloc.settings.output import Guards
+from fairalloc.settings.recommended import SOLD_WITHIN_DAYS
 
-SOLD_WITHIN_DAYS = 180
-_SOLD = ["price", "name", "last"]
 _NEVER_FILLED = ("product", "line", "revenue", "stock", "quantity", "unit_price", "line_total")
 
 
@@ -42,17 +43,13 @@ class Guess:
     notes, tasks
         What was decided beyond the columns, and what the user has to look at.
     products
-        How many of the sample's products can be listed.
-    suspects
-        Codes that don't look like products.
+        How many of the sample's products can be listed, and have stock.
+    trial
+        The codes that it excludes, as they don't look like products, and why a run would stop.
     few_valued
         The unused columns of few values that no task names, the likeliest to matter first.
     summary
         Lines that show what the settings make of the log.
-    refusal
-        Why a run would stop, until the user has answered.
-    sold
-        The median ``price``, a ``name`` and the ``last`` time of each product in the sample.
     """
 
     sections: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -60,74 +57,84 @@ class Guess:
     notes: list[str] = field(default_factory=list)
     tasks: list[str] = field(default_factory=list)
     products: int = 0
-    suspects: list[str] = field(default_factory=list)
+    trial: Trial = field(default_factory=Trial)
     few_valued: list[str] = field(default_factory=list)
     summary: list[str] = field(default_factory=list)
-    refusal: str = ""
-    sold: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_SOLD))
 
 
 def guess_settings(source: Source, catalog: Source | None = None) -> Guess:
-    """Guess for the log, or the folder of related tables, that `source` names."""
+    """Guess for the log, or the folder or workbook of related tables, that `source` names."""
     guess, tables = Guess(), list(map(with_header, find_tables(source)))
-    log = log_among(tables)
+    log, unsold = log_among(tables), pd.DataFrame(columns=["price", "name", "last"])
     if not any(map(len, log.head.values())):
-        raise InputError(f"{log.request.describe()} holds no data rows.")
-    if _is_catalog(log):
+        raise InputError(f"{log.describe()} holds no data rows.")
+    if is_catalog(log):
         guess.sections["purchases"] = {"path": "", "columns": {}}
         guess.tasks.append("set purchases.path: this is a catalogue, and not a log of purchases.")
-        guess.refusal = "purchases.path is required."
-        _guess_catalog(guess, log, None)
+        guess.trial.refusals.append("purchases.path is required.")
+        _guess_catalog(guess, log, set(), unsold)
         return guess
-    links = links_from(log, tables)
-    product_links = [link for link in links if names.ranked("product", [link.ours], sure=True)]
-    used = _guess_log(guess, log, [link for link in links if link not in product_links])
-    product = guess.sections["purchases"]["columns"].get("product")
+    guess.notes += [f"read {log.describe()}"] * bool(log.source.sheet)
+    links = [
+        one for one in links_from(log, tables) if not names.ranked("product", [one.ours], True)
+    ]
+    given = find_tables(catalog) if catalog else []
+    given = [table for table in given if table.source != log.source]
+    offered = set[str]().union(*(ids for table in given for ids in table.ids.values()))
+    used, asked, sold = _guess_log(guess, log, links, offered)
     others = [table for table in tables if table not in used]
     for table in [table for table in others if table.holds_clicks][:1]:
         _guess_clicks(guess, table)
         others.remove(table)
-    keys = {link.table: link.theirs for link in product_links if link.ours == product}
-    offered = [table for table in others if table in keys or _is_catalog(table)]
-    for table in (find_tables(catalog) if catalog else offered)[:1]:
-        _guess_catalog(guess, table, keys.get(table))
-        others = [other for other in others if other is not table]
-    if "catalog" not in guess.sections and not guess.refusal:
-        last = guess.sold["last"]
-        recent = guess.sold[last > last.max() - (SOLD_WITHIN_DAYS - 1) * DAY]
-        try:
-            guess.products = len(sold_products(recent, ReadStats()))
-        except InputError as error:
-            guess.products, guess.refusal = len(recent), str(error)
-    guess.notes += [f"not used: {table.request.describe()}" for table in others]
+    given = given or [table for table in others if _offers(table, sold)]
+    chosen = max(given, key=lambda one: (key_of(one, sold)[1], is_catalog(one)), default=None)
+    # The catalogue outranks the shape of a code.
+    stocked = chosen.ids.get(key_of(chosen, sold)[0] or "", set()) if chosen else set()
+    odd = suspect_codes(sold)
+    guess.trial.excluded = [code for code in odd if code not in stocked]
+    if kept := [code for code in odd if code in stocked]:
+        guess.notes.append(f"kept, as the catalogue has them: {', '.join(map(shorten, kept[:20]))}")
+    sales, products = _try_log(guess, log, asked), None
+    if chosen:
+        sold -= set(guess.trial.excluded)
+        products = _guess_catalog(guess, chosen, sold, sales.products if sales else unsold)
+    if sales:
+        _describe_log(guess, log, sales, products)
+    for table in (table for table in others if not chosen or table.source != chosen.source):
+        if table.source.sheet and list(table.head) == list(log.head):
+            guess.tasks.append(
+                f"{table.describe()} has the log's columns. Export it apart to add it."
+            )
+        guess.notes.append(f"not used: {table.describe()}")
     return guess
 
 
-def _is_catalog(table: Table) -> bool:
-    def has(role: str) -> bool:
-        return bool(names.ranked(role, table.head, sure=True))
-
-    sold = has("reseller") or (has("quantity") and (has("time") or has("order")))
-    if sold or not has("product") or not any(map(has, ("name", "category", "available"))):
+def _offers(table: Table, sold: set[str]) -> bool:
+    """Tell whether a table beside the log is its catalogue: by name, or as it has each id once."""
+    if is_catalog(table):
+        return True
+    if table.holds_returns or names.ranked("reseller", table.head, sure=True):
         return False
-    # Rows with dates are a log if they may name a buyer, or if their products come again and again.
-    ids = list(filter(None, table.texts(names.ranked("product", table.head)[0])))
-    repeats = len(set(ids)) < 0.8 * len(ids)
-    dated = has("time") or any(holds_times(cells, unnamed=True) for cells in table.head.values())
-    return not (dated and (repeats or names.ranked("reseller", table.head)))
+    key, hits = key_of(table, sold)
+    once = key is not None and len(table.ids[key]) >= 0.9 * table.rows[key].count()
+    return once and hits > len(sold) / 2
 
 
-def _guess_log(guess: Guess, log: Table, links: list[Link]) -> list[Table]:
-    """Fill in the purchases, and any clicks among them. Return the tables used."""
-    sample, lookups = log.sample(), Lookups(log, links)
-    rows = sample.rows
+def _guess_log(
+    guess: Guess, log: Table, links: list[Link], offered: set[str]
+) -> tuple[list[Table], list[str], set[str]]:
+    """Fill in the purchases, and any clicks among them.
+
+    Return the tables used, the columns that have a task, and the ids of the products.
+    """
+    rows, lookups = log.rows, Lookups(log, links)
     columns = dict(rows.items()) | lookups.columns
     choice = Choice("purchases", rows, columns, log.source.decimal, log.arrays)
-    choose_for_log(choice)
+    choose_for_log(choice, offered)
     for time in names.ranked("time", rows, sure=True)[:1]:
         if choice.roles.get("time", time) == time and not rows[time].str.contains(r"\d").any():
-            raise InputError(f"{log.request.describe()} has no readable time in {shorten(time)}.")
-    _choose_line(choice, sample)
+            raise InputError(f"{log.describe()} has no readable time in {shorten(time)}.")
+    _choose_line(choice, *log.sample)
     filters = choose_filters(choice)
 
     needed = {*choice.roles.values(), *filters.columns}
@@ -149,57 +156,65 @@ def _guess_log(guess: Guess, log: Table, links: list[Link]) -> list[Table]:
     if any(filters.clicks.values()):
         events = {role: roles[role] for role in EVENT_ROLES if role in roles}
         guess.sections["clicks"] = section | {"only": filters.clicks, "columns": events}
-        filters.notes.append(f"read as clicks: {', '.join(map(repr, *filters.clicks.values()))}")
+        choice.notes.append(f"read as clicks: {', '.join(map(repr, *filters.clicks.values()))}")
     guess.header = list(log.head)
-    guess.notes += filters.notes
+    guess.notes += choice.notes
     guess.tasks += choice.tasks
-    if (product := roles.get("product")) in rows:
-        codes = parse_ids(cells_of(rows[product].drop_duplicates())).values.drop_null()
-        guess.suspects = suspect_codes(set(codes.to_pylist()))
-
-    rows = _filled(rows, section.get("fill_within"), choice)
-    for link in links:
-        rows = lookups.join(rows, link)
-    try:
-        _try_log(guess, replace(sample, rows=rows), filters.asked)
-    except InputError as error:
-        guess.refusal = str(error)
-    return [log, *(link.table for link in links)]
+    sold = ids_in(cells_of(columns[roles["product"]])) if "product" in roles else set()
+    return [log, *(link.table for link in links)], filters.asked, sold
 
 
-def _try_log(guess: Guess, sample: Sample, asked: list[str]) -> None:
-    """Read the sample as a run would, and ask what that run would warn of, and a little more."""
-    request = Request.of("purchases", Purchases(**guess.sections["purchases"]))
-    row_filter = LineFilter if "line" in guess.sections["purchases"]["columns"] else PurchaseFilter
-    rows, stats = read_sample(sample, request, row_filter(guess.suspects))
-    stats.values = {column: found for column, found in stats.values.items() if column not in asked}
-    guess.tasks += stats.warnings + warnings_of(request, stats, POSSIBLE)
+def _try_log(guess: Guess, log: Table, asked: list[str]) -> Sales | None:
+    """Ask what a run would warn of, and a little more."""
+    section, trial = guess.sections["purchases"], guess.trial
+    sales, roles = trial.log(log, section), section["columns"]
+    if not sales and "reseller" not in roles and "time" in roles:
+        # To see what else is wrong, take each moment's rows for those of one buyer.
+        trial.assumed["purchases.columns.reseller"] = roles["time"]
+        sales = trial.log(log, section | {"columns": roles | {"reseller": roles["time"]}})
+    starts = tuple(f"purchases: column {shorten(column)} " for column in asked)
+    guess.tasks += [line for line in trial.stats.warnings if not line.startswith(starts)]
     guess.few_valued = [
         one.describe()
-        for one in candidates(request, stats)
+        for one in candidates(Request("purchases", Purchases(**section)), trial.stats)
         # In a short log, even ids have few values.
         if one.sales.total() >= 4 * len(one.sales)
         and shorten(one.column) not in "".join(guess.tasks)
     ]
-    sales = net_sales(rows, stats)
-    stats.require_rows(request)
-    guess.tasks += filter(None, [fee_question(sales)])
-    guess.summary = describe(sales, stats, sample.whole)
-    guess.sold = sales.groupby("product_id").agg(
-        price=("price", "median"), name=("name", "first"), last=("time", "max")
-    )
-    if stats.unreadable_share > (Guards().max_unreadable_share or 1):
-        raise InputError(f"{stats.unreadable_share:.1%} of the rows can't be read.")
+    if trial.stats.unreadable_share > (Guards().max_unreadable_share or 1):
+        trial.refusals.append(f"{trial.stats.unreadable_share:.1%} of the rows can't be read.")
+    return sales
 
 
-def _choose_line(choice: Choice, sample: Sample) -> None:
+def _describe_log(guess: Guess, log: Table, sales: Sales, catalog: pd.DataFrame | None) -> None:
+    """Ask about odd products, and sum up. Without a `catalog`, count the products still sold."""
+    products, rows = sales.products.reset_index(), purchases_of(sales)
+    if catalog is None:
+        try:
+            since = (sales.window.end - SOLD_WITHIN_DAYS) * DAY
+            priced = sold_products(sales.products, sales.stats)
+            guess.products = len(still_sold(priced, sales.products, since))
+        except InputError as error:
+            guess.products = len(products)
+            guess.trial.refusals.append(str(error))
+    elif len(catalog):
+        products = catalog
+    guess.tasks += product_questions(rows, products, products is catalog)
+    whole = sales.stats.rows_read <= SAMPLE_LIMIT and len(log.files) < SAMPLE_FILES
+    what = "the log" if whole and not log.source.table else "a sample of the log"
+    assumed = "".join(f" and {key} = {value!r}" for key, value in guess.trial.assumed.items())
+    named = products.set_index("product_id")["name"].combine_first(sales.products["name"]).dropna()
+    guess.summary = [f"With these settings{assumed}, {what} reads as:"]
+    guess.summary += describe(rows, named, sales.stats)
+
+
+def _choose_line(choice: Choice, rows: pd.DataFrame, file: pd.Series) -> None:
     """If the log's files share rows, find the id by which each of them can count once."""
-    keys = [name for role in EVENT_ROLES if (name := choice.roles.get(role)) in sample.rows]
-    if len(keys) < len(EVENT_ROLES) or sample.places["_path"].nunique() < 2:
+    keys = [name for role in EVENT_ROLES if (name := choice.roles.get(role)) in rows]
+    if len(keys) < len(EVENT_ROLES) or file.nunique() < 2:
         return
-    rows, file = sample.rows, sample.places["_path"]
     events = rows.groupby(keys, sort=False).ngroup()
-    if not (shared := (file.cat.codes.groupby(events).nunique() > 1).sum()):
+    if not (shared := (file.groupby(events).nunique() > 1).sum()):
         return
     for name in (n for n in choice.free("line") if n in rows and rows[n].count() > 0.9 * len(rows)):
         lines = pd.DataFrame({"id": rows[name], "file": file, "event": events}).dropna()
@@ -218,15 +233,6 @@ def _choose_line(choice: Choice, sample: Sample) -> None:
     )
 
 
-def _filled(rows: pd.DataFrame, group: str | None, choice: Choice) -> pd.DataFrame:
-    """Do to a sample what ``fill_within`` does."""
-    if group is None:
-        return rows
-    kept = {group, *(choice.roles.get(role) for role in _NEVER_FILLED)}
-    gaps = [name for name in rows if name not in kept and rows[name].hasnans]
-    return rows.fillna(rows.groupby(group)[gaps].transform("first"))
-
-
 def _fill(guess: Guess, choice: Choice, used: set[str]) -> dict[str, str]:
     amounts = {choice.roles.get(role) for role in _NEVER_FILLED}
     once = sorted(name for name in used - amounts if choice.on_first_rows(name))
@@ -241,31 +247,56 @@ def _guess_clicks(guess: Guess, table: Table) -> None:
     guess.tasks += [f"set clicks.columns.{role}." for role, found in roles.items() if not found]
     columns = {role: found[0] for role, found in roles.items() if found}
     guess.sections["clicks"] = table.settings | {"columns": columns}
-    guess.notes.append(f"read as clicks: {table.request.describe()}")
+    guess.notes.append(f"read as clicks: {table.describe()}")
 
 
-def _guess_catalog(guess: Guess, table: Table, product: str | None) -> None:
-    sample = table.sample(product)
-    rows = sample.rows
+def _guess_catalog(guess: Guess, table: Table, ids: set[str], sold: pd.DataFrame) -> pd.DataFrame:
+    """Fill in the catalogue of the products with these `ids`, and return those it can list."""
+    rows, trial, (key, hits) = table.rows, guess.trial, key_of(table, ids)
     choice = Choice("catalog", rows, dict(rows.items()), table.source.decimal, table.arrays)
-    choose_for_catalog(choice, product)
-    found = ", ".join(f"{role} {name!r}" for role, name in choice.roles.items())
-    guess.notes.append(f"catalogue: {table.request.describe()}, with {found}")
-    filters = choose_filters(choice)
-    guess.notes += filters.notes
-    steps: dict[str, Any] = _fill(guess, choice, {*choice.roles.values(), *filters.columns})
-    steps |= {"only": filters.only} if filters.only else {}
-    guess.sections["catalog"] = table.settings | steps | {"columns": choice.roles}
-    if "revenue" in choice.roles:
+    matched = f"holds {hits:,} of the log's {len(ids):,} products"
+    if key is not None:
+        choice.roles["product"] = key
+        choose_for_catalog(choice, sold["price"])
+    if key is None or hits < len(ids) / 2:
+        found = f"{choice.show([key])} {matched}" if key else "no column holds the log's products"
+        choice.tasks.insert(
+            0, f"check catalog.columns.product: {found}. Only those in it are listed."
+        )
+    filters, roles = choose_filters(choice), choice.roles
+    section: dict[str, Any] = table.settings | ({"only": filters.only} if filters.only else {})
+    section |= _fill(guess, choice, {*roles.values(), *filters.columns}) | {"columns": roles}
+    guess.sections["catalog"] = section
+    products = trial.catalog(table, section, sold)
+    if (count := trial.stats.adjusted["withdrawn_by_another_row"]) and "available" in roles:
+        words = rows[roles["available"]].dropna().unique()
+        section["skip"] = {roles["available"]: sorted({folded(w) for w in words if not flag_of(w)})}
+        choice.tasks.append(
+            f"check catalog.skip: {count:,} of the products on sale also have a row that says they "
+            "are not, such as a draft copy. Those rows are left out, so the products are listed."
+        )
+        products = trial.catalog(table, section, sold)
+    if trial.stats.adjusted["several_stocks"] and (location := location_of(choice)):
+        roles["location"] = location
+        choice.tasks.append(
+            f"check catalog.columns.location: stock is added up over {choice.show([location])}."
+        )
+        products = trial.catalog(table, section, sold)
+
+    none = int((products["stock"] == 0).sum())
+    guess.products, off = len(products) - none, trial.stats.set_aside
+    effects = {
+        "product": matched if ids else "",
+        "stock": f"says that {none:,} of {len(products):,} products have none",
+        "available": f"keeps {off['unavailable'] + off['skipped']:,} of the rows off the lists",
+        "parent": "ties each variant to the row from which it inherits",
+    }
+    guess.notes.append(f"catalogue: {table.describe()}")
+    guess.notes += [
+        f"  {r}: {choice.show([n])} {effects.get(r, '')}".rstrip() for r, n in roles.items()
+    ]
+    guess.notes += [f"  {note}" for note in choice.notes]
+    if "revenue" in roles:
         guess.tasks = [task for task in guess.tasks if "add a [catalog]" not in task]
-    guess.tasks += choice.tasks
-    request = Request.of("catalog", Catalog(**guess.sections["catalog"]))
-    sample = replace(sample, rows=_filled(rows, steps.get("fill_within"), choice))
-    try:
-        parsed, stats = read_sample(sample, request, CatalogFilter(request.roles, guess.suspects))
-        guess.tasks += warnings_of(request, stats)
-        parsed = parsed.filter(parsed["_withdraws"].is_valid()).drop_columns("_day")
-        guess.products = len(catalog_products(parsed, guess.sold, stats)[0])
-        stats.require_rows(request, " Set catalog.columns.revenue.")
-    except InputError as error:
-        guess.refusal = guess.refusal or str(error)
+    guess.tasks += choice.tasks + trial.stats.warnings
+    return products

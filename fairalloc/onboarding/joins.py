@@ -7,10 +7,9 @@ from typing import Any
 import pandas as pd
 
 from fairalloc.inputs.roles import plain_name
-from fairalloc.inputs.values.labels import parse_ids
 from fairalloc.onboarding import names
 from fairalloc.onboarding.tables import Table
-from fairalloc.onboarding.values import cells_of
+from fairalloc.onboarding.values import holds_times
 
 _KEY = re.compile(r"(.+?)(?:id|no|nr|number|code|key|ref)|id(.+)|sku")
 
@@ -33,11 +32,33 @@ def log_among(tables: list[Table]) -> Table:
         product = names.ranked("product", table.head, sure=True)
         repeats = bool(product) and not _unique(table, product[0])
         sells = bool(names.ranked("quantity", table.head))
-        undone = re.search("return|refund|cancel|review", table.source.stem.lower()) is not None
         whose = has["reseller"] or has["order"]
-        return bool(product), whose, not (table.holds_clicks or undone), repeats, sells, has["time"]
+        plain = not (table.holds_clicks or table.holds_returns)
+        # In words that we don't know, a log shows by its dates.
+        loglike = ((bool(product) and whose) or _dated(table)) and not is_catalog(table)
+        return loglike, bool(product), whose, plain, repeats, sells, has["time"]
 
     return max(tables, key=score)
+
+
+def is_catalog(table: Table) -> bool:
+    """Tell whether a table's names and first rows are those of a catalogue."""
+
+    def has(role: str) -> bool:
+        return bool(names.ranked(role, table.head, sure=True))
+
+    sold = has("reseller") or (has("quantity") and (has("time") or has("order")))
+    if sold or not has("product") or not any(map(has, ("name", "category", "available"))):
+        return False
+    # Rows with dates are a log if they may name a buyer, or if their products come again and again.
+    ids = list(filter(None, table.texts(names.ranked("product", table.head)[0])))
+    repeats = len(set(ids)) < 0.8 * len(ids)
+    return not (_dated(table) and (repeats or names.ranked("reseller", table.head)))
+
+
+def _dated(table: Table) -> bool:
+    named = names.ranked("time", table.head, sure=True)
+    return bool(named) or any(holds_times(cells, unnamed=True) for cells in table.head.values())
 
 
 def links_from(log: Table, tables: list[Table]) -> list[Link]:
@@ -84,7 +105,7 @@ class Lookups:
             table, stem = link.table, link.table.source.stem
             own = {n: f"{stem}.{n}" if plain_name(n) in taken else n for n in table.head}
             self.labels |= {(table, name): label for name, label in own.items()}
-            rows = self._rows[link] = table.sample().rows.rename(columns=own)
+            rows = self._rows[link] = table.rows.rename(columns=own)
             self.columns |= {label: rows[label] for label in rows if label != own[link.theirs]}
             taken.update(map(plain_name, table.head))
 
@@ -102,11 +123,3 @@ class Lookups:
         place = {key: value for key, value in link.table.settings.items() if key != "decimal"}
         same = plain_name(ours) == plain_name(link.theirs)
         return place | {"on": ours if same else {ours: link.theirs}}
-
-    def join(self, rows: pd.DataFrame, link: Link) -> pd.DataFrame:
-        """Add a look-up's columns to the sampled `rows` of the log."""
-        lookup, labels = self._rows[link], self.labels
-        keys = rows[labels[link.after, link.ours]], lookup[labels[link.table, link.theirs]]
-        ours, theirs = (parse_ids(cells_of(key)).values.to_pandas() for key in keys)
-        lookup = lookup.set_axis(theirs)[(theirs.notna() & ~theirs.duplicated()).to_numpy()]
-        return rows.join(lookup.reindex(ours).set_axis(rows.index))

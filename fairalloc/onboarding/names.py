@@ -11,6 +11,7 @@ _BUYER = "(?:customer|cust|buyer|client|shopper|purchaser)"
 _USER = "(?:user|visitor|member)"
 _WHO = f"(?:reseller|{_BUYER}|{_USER})"
 _WHAT = "(?:product|item|stock|article|catalogobject|variant|listing|goods)"
+_MAKER = "(?:supplier|vendor|producer|seller|manufacturer)"
 _ORDER = "(?:order|invoice|transaction|receipt|basket)"
 _EVENT = f"(?:{_ORDER}|purchased?|sales?|sold|bought|event|ordered|placed)"
 _WHEN = "(?:date|time|timestamp|datetime|at|on|ts|dt)(?:utc|gmt)?"
@@ -41,7 +42,7 @@ _PATTERNS = {
             f"{_WHAT}{_KEY}|{_KEY}{_WHAT}",
             f"{_WHAT}|asin|ean|upc|gtin|isbn|barcode",
         ],
-        [f".*{_WHAT}.*{_KEY}", f"{_WHAT}(?:name|title|description)|description|title"],
+        [f".*{_WHAT}.*{_KEY}|sku.*|.*sku", f"{_WHAT}(?:name|title|description)|description|title"],
     ),
     "time": (
         [
@@ -84,8 +85,7 @@ _PATTERNS = {
     "name": ([f"{_WHAT}(?:name|title)", f"title|name|{_WHAT}?description"], []),
     "category": ([f"{_WHAT}?category(?:name)?", f"producttype|category{_KEY}|type|department"], []),
     "revenue": (["revenue|margin|commission|profit"], []),
-    "supplier": ([f"(?:supplier|vendor|producer|seller){_KEY}?", "(?:supplier|vendor)name"], []),
-    "stock": (["(?:stock|inventory)(?:qty|quantity|level)?|(?:qty|quantity|units)?onhand"], []),
+    "supplier": ([f"{_MAKER}{_KEY}?", f"{_MAKER}name"], [".*(?:supplier|vendor).*"]),
     "available": (
         [
             "(?:is)?available|availability",
@@ -100,7 +100,9 @@ _NEVER = {
     "reseller": "(?<!re)seller|vendor|merchant|supplier|staff|employee|useragent|session|group",
     "product": "(?:order|line)items?(?:u?id|no|number)|category|seller(?!sku)|status",
     "quantity": "^(?:refund|return|cancel)|refunded|returned|cancell?ed|stock|fulfill?able",
-    "unit_price": "ship|^tax|freight|compare|original|wrap|discount|costprice|currency",
+    "unit_price": "ship|^tax|freight|compare|original|wrap|discount|costprice|currency"
+    "|quantity|qty|stock|onhand",
+    "supplier": "sku|price|cost|part|item|product|url|mail",
     "time": "birth|expir|cancel|refund|return",
 }
 # What a column's name may start with, and mean the same without.

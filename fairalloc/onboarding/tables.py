@@ -6,29 +6,31 @@ import os
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fairalloc.engine.arrow import to_arrow
+from fairalloc.engine.rows import collect
+from fairalloc.engine.session import spark_session
 from fairalloc.errors import InputError
 from fairalloc.inputs import statuses
+from fairalloc.inputs.dataframes import arrow_schema
 from fairalloc.inputs.files import Openers, escape_glob, openers
 from fairalloc.inputs.formats.headers import Cells, Reading
-from fairalloc.inputs.local import file_cells, holds_numbers, read_head
-from fairalloc.inputs.parse import Parser
-from fairalloc.inputs.roles import Kind, Request, Role, parents, plain_name, roles_of
-from fairalloc.inputs.row_filters import TextFilter, drop_headers_and_totals
-from fairalloc.inputs.stats import ReadStats
+from fairalloc.inputs.local import read_head
+from fairalloc.inputs.roles import Kind, Request, Role, parents, plain_name, roles_of, shorten
+from fairalloc.inputs.sources import SAMPLE_LIMIT, Sample, open_frame
+from fairalloc.inputs.unused import ids_in
 from fairalloc.inputs.values.cells import as_text
+from fairalloc.inputs.values.numbers import holds_numbers
 from fairalloc.onboarding import names
-from fairalloc.onboarding.values import holds_times
+from fairalloc.onboarding.values import cells_of, holds_times
 from fairalloc.settings.inputs import PurchaseColumns, Source
 
-_SAMPLE_FILES = 1000
-_SAMPLE_ROWS = 2_000_000
 _SAMPLE_CELLS = 20_000_000
 _SAMPLE_COLUMNS = 500
 _FRAME_ROWS = 200_000
@@ -36,19 +38,6 @@ _SERIES = 40
 # What changes between the files of one series: dates, counters and the ids of Spark's parts.
 _CHANGING = re.compile(r"[0-9a-f]{8}-[0-9a-f-]{27}|(?<==)[^/]+|\d[\d_-]*")
 _CLICK_FILE = re.compile(r"(?<![a-z])(?:click|(?:page|product|item)?view|impression)s?(?![a-z])")
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Some `rows` of a table as text, with the ``_path`` and ``_line`` of each in `places`.
-
-    `whole` says that they are all of its rows.
-    """
-
-    rows: pd.DataFrame
-    places: pd.DataFrame
-    file_stats: list[ReadStats]
-    whole: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +61,16 @@ class Table:
     def holds_clicks(self) -> bool:
         """Whether it is named like a log of clicks."""
         return _CLICK_FILE.search(self.source.stem.lower()) is not None
+
+    @property
+    def holds_returns(self) -> bool:
+        """Whether it is named for what follows a sale."""
+        return re.search("return|refund|cancel|review", self.source.stem.lower()) is not None
+
+    def describe(self) -> str:
+        """Name it for a message."""
+        sheet = f"the sheet {shorten(self.source.sheet)} of " if self.source.sheet else ""
+        return sheet + self.request.describe()
 
     @cached_property
     def first_file(self) -> tuple[Cells, Reading]:
@@ -100,12 +99,10 @@ class Table:
         options = names.ranked("product", self.head) + sorted(widest, key=lambda n: n.count("."))
         return next((name for name in options if any(self.texts(name))), None)
 
-    def sample(self, product: str | None = None) -> Sample:
-        """Read the columns as text, from files spread over the table, the newest first.
-
-        Arrays that hold `product` become rows, and other arrays are left out.
-        """
-        product = product or self._likely_product()
+    @cached_property
+    def sample(self) -> tuple[pd.DataFrame, pd.Series]:
+        """Some rows as text, and the number of their file. The product's arrays become rows."""
+        product = self._likely_product()
         others = self.arrays.difference(parents(product or ""))
         columns = [name for name in self.head if others.isdisjoint(parents(name))][:_SAMPLE_COLUMNS]
         roles = tuple(
@@ -114,18 +111,24 @@ class Table:
             else Role(f"column:{name}", self._kind(name), None, True, plain_name(name), "init")
             for name in columns
         )
-        paths = list(self.files)[:: -1 - len(self.files) // _SAMPLE_FILES]
-        request = Request("", self.source, roles)
-        parser = Parser(request, TextFilter(roles), (drop_headers_and_totals,))
-        parts = [(path, partial(file_cells, self.files[path])) for path in paths]
-        limit = min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(roles))
-        table, file_stats = parser.parse_all(parts, limit)
+        limit = min(SAMPLE_LIMIT, _SAMPLE_CELLS // len(roles))
+        table = collect(Sample(Request("", self.source, roles), self.files, limit).unparsed().rows)
         if not table:
-            raise InputError(f"{self.request.describe()} holds no data rows.")
-        whole = len(table) <= limit and len(paths) == len(self.files) and not self.source.table
+            raise InputError(f"{self.describe()} holds no data rows.")
         cells = table.select(range(len(roles))).rename_columns(columns)
-        places = table.select(["_path", "_line"]).to_pandas(strings_to_categorical=True)
-        return Sample(cells.to_pandas(types_mapper=pd.ArrowDtype), places, file_stats, whole)
+        files = table["_path"].combine_chunks().dictionary_encode().indices.to_pandas()
+        return cells.to_pandas(types_mapper=pd.ArrowDtype), files
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The rows of the sample."""
+        return self.sample[0]
+
+    @cached_property
+    def ids(self) -> dict[str, set[str]]:
+        """The distinct values of each column that is no long text."""
+        short = (name for name in self.rows if max(map(len, self.texts(name)), default=0) < 300)
+        return {name: ids_in(cells_of(self.rows[name])) for name in short}
 
     def _kind(self, column: str) -> Kind:
         """Typed fractions are read as numbers, so that their point stays a decimal one."""
@@ -136,13 +139,14 @@ class Table:
 
 
 def find_tables(source: Source) -> list[Table]:
-    """Return the one table that `source` names, or the several kinds of table in its folder."""
+    """Return the one table that `source` names, or its sheets, or the tables in its folder."""
     if not source.path or _names_a_table(source.path):
         return [_from_spark_table(source)]
     files = openers(Request("", source))
     whole = Table(source, files)
     if len(files) == 1:
-        return [whole]
+        sheets = (source.model_copy(update={"sheet": one}) for one in whole.first_file[1].sheets)
+        return tables if len(tables := [Table(one, files) for one in sheets]) > 1 else [whole]
     root = os.path.commonpath(map(_slashless, files))
     series: dict[str, Openers] = defaultdict(dict)
     for path, opener in files.items():
@@ -200,11 +204,6 @@ def _names_a_table(path: str) -> bool:
 
 def _from_spark_table(source: Source) -> Table:
     """Sample a table of Spark's, and present the rows as a Parquet file in memory."""
-    from fairalloc.engine.arrow import to_arrow
-    from fairalloc.engine.session import spark_session
-    from fairalloc.inputs.dataframes import arrow_schema
-    from fairalloc.inputs.sources import open_frame
-
     source = Source(table=source.table or source.path)
     with spark_session() as spark:
         frame = open_frame(spark, Request("", source))

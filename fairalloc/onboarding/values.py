@@ -14,11 +14,10 @@ import pyarrow.compute as pc
 from babel.localedata import locale_identifiers
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.local import holds_numbers, mostly_read
 from fairalloc.inputs.values.cells import Parsed
 from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.labels import folded
-from fairalloc.inputs.values.numbers import parse_numbers
+from fairalloc.inputs.values.numbers import holds_numbers, parse_numbers
 from fairalloc.inputs.values.time_formats import month_pattern
 from fairalloc.inputs.values.times import DAY, parse_times
 from fairalloc.inputs.window import today
@@ -47,8 +46,8 @@ def holds_times(cells: pa.Array, unnamed: bool = False) -> bool:
     """
     with contextlib.suppress(InputError):
         times = _times(cells)
-        if not mostly_read(times) or not holds_numbers(cells):
-            return mostly_read(times)
+        if not times.mostly_read or not holds_numbers(cells):
+            return times.mostly_read
         middle = pc.approximate_median(times.values).as_py()
         long = pc.mean(pc.utf8_length(cells.cast(pa.string()))).as_py() >= 8
         return middle < (today() + 366) * DAY and (not unnamed or (long and middle > _YEAR_2000))
@@ -179,8 +178,14 @@ class Relations:
 
     def prices(self, free: list[str], product: str | None) -> list[str]:
         """Return the `free` amounts that the product decides: the largest first, and codes last."""
+        # No price is a flag, and hardly any is 0 or less.
         fixed = [
-            name for name in self._amounts if name in free and self.determines(product, name) > 0.5
+            name
+            for name in self._amounts
+            if name in free
+            and self.determines(product, name) > 0.5
+            and np.nanmax(self._numbers[name]) > 1
+            and np.mean(self._numbers[name] <= 0) < 0.2
         ]
         return sorted(fixed, key=lambda name: (self._coded(name, 3), -self._median(name)))
 
@@ -209,7 +214,8 @@ class Relations:
         found = {}
         for quantity in (name for name in self._amounts if name in free and self._whole(name)):
             several = abs(self._numbers[quantity]) > 1
-            others = [name for name in self._amounts if name != quantity]
+            # Anything times a flag is itself, so a flag is no price.
+            others = [n for n in self._amounts if n != quantity and np.nanmax(self._numbers[n]) > 1]
             for trio in ((quantity, *pair) for pair in itertools.permutations(others, 2)):
                 units, price, total = (abs(self._numbers[name][several][:1000]) for name in trio)
                 fits = np.isclose(units * price, total, rtol=0.01) & (total > 0)

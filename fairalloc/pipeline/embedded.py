@@ -66,10 +66,8 @@ def run_job(
     InfeasibleError
         If no lists can keep the bounds and the rules.
     """
-    given = {"purchases": purchases, "clicks": clicks, "resellers": resellers, "catalog": catalog}
-    given |= {"blocked": blocked, "pinned": pinned, "expertise": expertise}
-    given |= {"allowed": allowed, "suppliers": suppliers, "erased": erased}
-    frames = {name: rows for name, rows in given.items() if rows is not None}
+    arguments = locals()  # each keyword-only one is a section's rows
+    frames = {name: arguments[name] for name in _SECTIONS if arguments[name] is not None}
     tree, before = _tree(settings), _date(date)
     for name, rows in frames.items():
         if not isinstance(rows, DataFrame | pd.DataFrame):
@@ -96,6 +94,9 @@ def run_job(
     if not outcome.current:
         _log.warning(not_served(outcome.manifest["date"], outcome.current_run_id))
     return Run(storage, f"{layout.RUNS}/{outcome.run_id}", outcome.manifest)
+
+
+_SECTIONS = tuple(run_job.__kwdefaults__ or ())
 
 
 def _tree(settings: object) -> dict[str, Any]:

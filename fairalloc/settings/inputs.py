@@ -1,7 +1,7 @@
 """The input tables: their sections of the settings, and the columns that each has.
 
 A table is declared here and nowhere else: a section with its ``columns``, and a field of
-`InputSettings`. It is then read in every format, counted, and handed over in ``Inputs.tables``.
+`InputSettings`. It is then read in every format, counted, and handed over as its ``read_as`` says.
 """
 
 import re
@@ -100,7 +100,14 @@ class Join(Place):
 
 
 class Source(Place):
-    """A table, which of its rows to use, and how to read values that are ambiguous."""
+    """A table, which of its rows to use, and how to read values that are ambiguous.
+
+    `read_as` says how the job gets a section that has no reader of its own. A "table" is its
+    distinct rows, in ``Inputs.tables``. A "log" of events is read when ``Inputs.daily_counts`` asks
+    for it. A small table of "rules" is in ``Inputs.rules``, and none of its rows may be bad.
+    """
+
+    read_as: ClassVar[Literal["table", "log", "rules"]] = "table"
 
     join: list[Join] = Field(default_factory=list)
     fill_within: _Name | None = None
@@ -230,6 +237,9 @@ class CatalogColumns(Section):
     max_resellers: Number = None
     supplier: Annotated[Code, IF_NAMED] = None
     stock: Annotated[Number, IF_NAMED] = None
+    # Where a row's stock lies, and the handle or the id of a variant's parent.
+    location: Annotated[Code, IF_NAMED] = None
+    parent: Annotated[Code, IF_NAMED] = None
 
 
 class Purchases(Source):
@@ -242,6 +252,8 @@ class Purchases(Source):
 
 class Clicks(Source):
     """The ``[clicks]`` section."""
+
+    read_as = "log"
 
     columns: ClickColumns = ClickColumns()
 
@@ -260,6 +272,8 @@ class Erased(Source):
 
 class Suppliers(Source):
     """The ``[suppliers]`` section: floors and ceilings on the entries of a supplier's products."""
+
+    read_as = "rules"
 
     columns: SupplierColumns = SupplierColumns()
 

@@ -1,5 +1,62 @@
-"""The weights that ``init`` and the demo write, as measured by ``benchmarks/weights.py``."""
+"""The settings that ``init`` and the demo both write."""
 
 from fairalloc.settings.allocation import ObjectiveSettings
 
+# As measured by benchmarks/weights.py.
 RECOMMENDED_OBJECTIVE = ObjectiveSettings(revenue_weight=0.8, product_weight=0.25)
+SOLD_WITHIN_DAYS = 180
+LIST_LENGTH = 15
+
+_TEMPLATE = """\
+[allocation]
+# The length of each reseller's list.
+min_products = {shortest}
+max_products = {longest}
+# Every product is promised this share of an even split of all list slots. Higher is fairer to
+# producers, and costs revenue.
+exposure_share = 0.5
+
+[objective]
+# Beside the resellers' income, weigh the platform's revenue and each product's own sales.
+# `fairalloc sweep` shows what other weights would do.
+{objective}
+
+[stability]
+# One of last night's entries is replaced only where that gains this share of the list's worth.
+min_gain = 0.01
+
+[guards]
+# A run is not published if its expected revenue rises by more than this share (2 is 200%), or if
+# more than this share of the entries changes. `fairalloc run --force` overrides them.
+max_revenue_rise = 2
+max_changed_share = 0.5
+
+[expertise]
+# Forecast how many units a sale moves. With "one", every sale counts as a single unit.
+units = "{units}"
+{expertise}
+[rules]
+# Every list holds this many of its reseller's best products.
+keep_best = {keep_best}
+# A floor counts only resellers with a purchase or a click in this many days, and newcomers.
+active_days = 90
+{rules}"""
+
+
+def recommended_toml(
+    shortest: int, longest: int, quantities: bool, expertise: str = "", rules: str = ""
+) -> str:
+    """Write the recommended sections for lists of these lengths, and a log with `quantities`.
+
+    `expertise` and `rules` are further lines of those sections.
+    """
+    weights = RECOMMENDED_OBJECTIVE.model_dump(exclude_defaults=True)
+    return _TEMPLATE.format(
+        shortest=shortest,
+        longest=longest,
+        objective="\n".join(f"{name} = {weight}" for name, weight in weights.items()),
+        units="learned" if quantities else "one",
+        keep_best=shortest // 3,
+        expertise=expertise,
+        rules=rules,
+    )

@@ -123,12 +123,20 @@ def test_it_writes_the_recommended_settings(tmp_path):
     assert settings.rules.keep_best == 2
 
 
-@pytest.mark.parametrize(("units", "taken"), [("5", True), ("-1", False), ("lots", False)])
-def test_it_finds_a_supplier_and_usable_stock(tmp_path, capsys, units, taken):
-    text = f"sku,price,Vendor,On hand\nA,1,Acme,3\nB,2,Bolt,{units}\n"
+@pytest.mark.parametrize(
+    ("units", "taken", "said"),
+    [
+        ((3, 5), True, "0 of 2 products have none"),
+        ((3, -1), True, "1 product ('B') is oversold"),
+        ((3, "lots"), True, "words for the stock are read as 0"),
+        ((0, 0), False, "is 'On hand' (0; 2 of 2 sampled rows have none) the stock?"),
+    ],
+)
+def test_it_finds_a_supplier_and_usable_stock(tmp_path, capsys, units, taken, said):
+    text = "sku,price,Vendor,On hand\nA,1,Acme,{}\nB,2,Bolt,{}\n".format(*units)
     flags = "--catalog", str(write(tmp_path / "catalog", text))
     config = init(write(tmp_path / "log", as_csv()), tmp_path / "a.toml", *flags)
     columns = config["catalog"]["columns"]
     assert (columns["supplier"], columns.get("stock")) == ("Vendor", "On hand" if taken else None)
-    assert ("is 'On hand' the stock?" in capsys.readouterr().out) != taken
+    assert said in capsys.readouterr().out
     assert "sold_within_days" not in config["rules"]

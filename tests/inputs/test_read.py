@@ -216,7 +216,7 @@ def test_large_files_are_streamed_to_the_same_rows(spark, tmp_path, all_files_ar
     found = read_rows(open_origin(spark, purchase_request(tmp_path)), PurchaseFilter([]))
     assert plain_rows(to_arrow(found.rows)) == sorted(EXPECTED * len(files))
     assert sum(stats.rows_read for stats in found.file_stats) == len(ROWS) * len(files)
-    found.cached.unpersist()
+    found.release()
 
 
 def test_a_line_that_hadoop_would_drop_is_refused(spark, tmp_path, all_files_are_large):
@@ -262,7 +262,7 @@ def test_a_date_before_the_log_says_what_the_log_covers(spark, tmp_path):
 
 
 def test_too_many_products_are_refused(spark, tmp_path, monkeypatch):
-    for module in ("sales", "catalog"):
+    for module in ("netting", "catalog"):
         monkeypatch.setattr(f"fairalloc.inputs.{module}.MAX_PRODUCTS", 2)
     with pytest.raises(InputError, match=r"purchases\.path has more than 2 products"):
         inputs_of(spark, Purchases(path=str(write(tmp_path / "log.csv", as_csv(ROWS[:3])))))
@@ -275,7 +275,7 @@ def test_a_file_system_that_only_hadoop_knows(spark, tmp_path, viewfs_root):
     found = read_rows(open_origin(spark, request), PurchaseFilter([]))
     assert plain_rows(to_arrow(found.rows)) == EXPECTED
     assert list(table_columns(spark, request.source, "purchases")) == HEADER
-    found.cached.unpersist()
+    found.release()
 
 
 def test_credentials_stay_out_of_messages(spark):

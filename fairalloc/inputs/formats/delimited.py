@@ -8,7 +8,7 @@ import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,6 +21,8 @@ from fairalloc.inputs.limits import MAX_COLUMNS, MAX_ROW_CHARACTERS
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=([\t -~])"?\n', re.IGNORECASE)
 _LINES_IN_A_ROW = 1000
+# A row that ends before one of these, or before an id, was cut short.
+_OF_A_SALE = ("time", "quantity", "unit_price", "line_total")
 
 csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_ROW_CHARACTERS))
 
@@ -28,24 +30,50 @@ csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_ROW_CHARACTERS))
 @dataclass
 class _Layout:
     delimiter: str
-    width: int
+    width: int = 0
     # Trailing delimiters may pad the header, the rows or both.
-    named: int
-    padded: int
+    named: int = 0
+    padded: int = 0
     # A later header may lack a column.
-    positions: dict[str, int | None]
+    positions: dict[str, int | None] = field(default_factory=dict)
+    # The fewest fields that a whole row has, and the widths in which short rows were found whole.
+    least: int = 0
+    short: set[int] = field(default_factory=set)
+    # Whether a column holds figures, where the first rows agree on that.
+    figures: dict[int, bool] = field(default_factory=dict)
 
-    def adopt(self, header: list[str], positions: dict[str, int], below: list[list[str]]) -> None:
-        widths = [len(row) for row in below if any(map(str.strip, row))] or [len(header)]
+    def adopt(self, reading: Reading, positions: dict[str, int], below: list[list[str]]) -> None:
+        header, below = reading.header, [row for row in below if any(map(str.strip, row))]
+        widths = list(map(len, below)) or [len(header)]
         self.width = len(header)
         self.named = max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
         self.padded = max(self.named, max(widths, key=widths.count))
         self.positions = {role: positions.get(role) for role in self.positions or positions}
+        needed = (r.name for r in reading.request.roles if r.kind == "id" or r.name in _OF_A_SALE)
+        self.least = max([2, *(positions.get(role, 0) + 1 for role in needed)])
+        # A short row may be shifted, so it shows what a column holds only if most rows are short.
+        below = [row for row in below if len(row) >= max(widths, key=widths.count)]
+        columns = enumerate(itertools.zip_longest(*below, fillvalue=""))
+        kinds = {at: {_is_figure(cell) for cell in cells if cell.strip()} for at, cells in columns}
+        self.figures = {at: found.pop() for at, found in kinds.items() if len(found) == 1}
 
-    def fits(self, row: list[str]) -> bool:
+    def fits(self, row: list[str], closed: bool = True) -> bool:
+        """Tell whether a row is whole. If its quotes are `closed`, it may lack its last columns.
+
+        A row that lacks a column in the middle is not whole, and shows by its shifted figures.
+        """
         if len(row) == self.width or len(row) == self.named:
             return True
+        if closed and self.least <= len(row) < self.named:
+            found = ((at, _is_figure(cell)) for at, cell in enumerate(row) if cell.strip())
+            if len(row) not in self.short and all(self.figures.get(at, f) == f for at, f in found):
+                self.short.add(len(row))
+            return len(row) in self.short
         return len(row) == self.padded and not any(map(str.strip, row[self.named :]))
+
+
+def _is_figure(cell: str) -> bool:
+    return NUMERIC.fullmatch(cell.strip()) is not None
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:
@@ -120,8 +148,8 @@ def read_delimited(chunks: Iterator[str], reading: Reading) -> Iterator[Cells]:
     header = rows[at]
     above = at + 1 + "".join(header).count("\n")
     body, reading.line = first.split("\n", above)[-1], reading.line + above
-    positions, layout = reading.locate(header, rows[at + 1 :]), _Layout(delimiter, 0, 0, 0, {})
-    layout.adopt(reading.header, positions, rows[at + 1 :])
+    positions, layout = reading.locate(header, rows[at + 1 :]), _Layout(delimiter)
+    layout.adopt(reading, positions, rows[at + 1 :])
     if not positions:
         return
     unfinished = ""
@@ -177,7 +205,7 @@ def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -
     rows, numbers, at, unfinished = [], [], 0, ""
     while at < len(lines):
         line, number = lines[at], reading.line + at + 1
-        row, used = _split_line(line, layout.delimiter), 1
+        row, used, quoted = _split_line(line, layout.delimiter), 1, None
         if '"' in line:
             quoted, used = _quoted_row(lines, at, layout)
             if used == 0 and not last and sum(map(len, lines[at:])) <= MAX_ROW_CHARACTERS:
@@ -189,8 +217,10 @@ def _read_irregular(chunk: str, layout: _Layout, reading: Reading, last: bool) -
             continue
         if (positions := reading.new_header(row, number)) is not None:
             below = _head_rows(lines[at : at + HEADER_ROWS], layout.delimiter)
-            layout.adopt(reading.header, positions, below)
-        elif layout.fits(row):
+            layout.adopt(reading, positions, below)
+        elif layout.fits(row, closed=quoted is not None or '"' not in line):
+            reading.stats.adjusted["short_rows"] += len(row) < layout.named
+            row += [""] * (layout.named - len(row))
             rows.append(["" if k is None else row[k] for k in layout.positions.values()])
             numbers.append(number)
         else:

@@ -37,8 +37,8 @@ class Reading:
         The file's column names, once found.
     stored
         The schema of a Parquet file.
-    arrays
-        The names of the arrays of objects met so far.
+    arrays, sheets
+        The names of the arrays of objects met so far, and of a workbook's sheets that have rows.
     malformed
         The numbers of the malformed lines that have not been given a day yet.
     line, lines
@@ -53,6 +53,7 @@ class Reading:
     header: list[str] = field(default_factory=list)
     stored: pa.Schema | None = None
     arrays: set[str] = field(default_factory=set)
+    sheets: list[str] = field(default_factory=list)
     malformed: list[int] = field(default_factory=list)
     line: int = 0
     lines: Sequence[int] | np.ndarray | None = None
@@ -157,6 +158,10 @@ class Reading:
                 starts = len(found) > 2 and dated == [False, True] and filled[at + 1] > 2
                 if required <= found.keys() and (filled[at] >= usual or starts):
                     break
+        if _are_group_titles(rows[best : best + 3]):
+            found = replace(self.request, roles=roles).match(rows[best + 1][:MAX_COLUMNS])
+            if required <= found.keys():
+                return best + 1, (len(found), filled[best + 1])
         return best, score
 
     def preprocess(self, chunks: Iterator[str]) -> Iterator[str]:
@@ -166,6 +171,15 @@ class Reading:
     def kinds(self) -> dict[str, Kind]:
         """Return the kind of each role."""
         return {role.name: role.kind for role in self.request.roles}
+
+
+def _are_group_titles(rows: Sequence[Sequence[str]]) -> bool:
+    """Tell whether the first of three rows has a few words, above a row of names, above data."""
+    if len(rows) < 3:
+        return False
+    titles, names = ({cell.strip() for cell in row} - {""} for row in rows[:2])
+    figures = [any(map(NUMERIC.fullmatch, row)) for row in rows]
+    return 3 * len(titles) <= 2 * len(names) and figures == [False, False, True]
 
 
 class Sampling(Reading):

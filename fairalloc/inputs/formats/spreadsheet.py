@@ -95,6 +95,7 @@ def _chosen_sheet(book: calamine.CalamineWorkbook, reading: Reading) -> _Rows:
         head, rows = _head(_rows(loaded))
         scores.append((reading.find_header(head)[1][0], len(head) > 1))
         sizes.append((loaded.height * bool(head), loaded.width))
+        reading.sheets += [sheet.name] * (len(head) > 1)
         best = max(range(len(scores)), key=lambda at: (scores[at], sizes[at]))
         if best == len(scores) - 1:
             chosen = rows

@@ -30,6 +30,11 @@ class Parsed(NamedTuple):
         """Wrap values of which none is unreadable."""
         return cls(values, np.zeros(len(values), bool))
 
+    @property
+    def mostly_read(self) -> bool:
+        """Whether more cells gave a value than were unreadable."""
+        return len(self.values) - self.values.null_count > self.unreadable.sum()
+
 
 def as_text(cells: pa.Array) -> pa.Array:
     """Write cells of any plain type as trimmed text, with nulls empty."""

@@ -42,6 +42,8 @@ CURRENCY = re.compile(
 class AmbiguousError(InputError):
     """A value can be read in two ways. More of the source's files might settle it."""
 
+    setting = ""
+
 
 @dataclass
 class Evidence:
@@ -50,7 +52,8 @@ class Evidence:
     Attributes
     ----------
     proofs
-        By setting, a value that only fits each reading.
+        By setting, a value that only fits each reading. Those of the rows that were left out
+        are under ``left out: <setting>``, and count only where the others show nothing.
     doubts
         By setting, a value that fits two readings and differs under them.
     short_dates
@@ -107,17 +110,17 @@ def resolve_conventions(
     _refuse_mixed_currencies(request, files)
     corrections: dict[str, dict[str, str]] = {}
     for setting, provisional in PROVISIONAL.items():
-        everywhere = {
-            reading: text
-            for _, evidence in files
-            for reading, text in evidence.proofs.get(setting, {}).items()
-        }
+        everywhere, left_out = (
+            {way: text for _, seen in files for way, text in seen.proofs.get(key, {}).items()}
+            for key in (setting, f"left out: {setting}")
+        )
         for path, evidence in files:
             if setting not in evidence.doubts:
                 continue
             proofs = evidence.proofs.get(setting) or everywhere
             if not proofs and setting == "decimal" and evidence.point_presumed:
                 continue
+            proofs = proofs or left_out
             if len(proofs) != 1:
                 raise _ambiguous(request, setting, path, evidence.doubts[setting], proofs)
             if provisional not in proofs:
@@ -128,13 +131,15 @@ def resolve_conventions(
 def _ambiguous(
     request: Request, setting: str, path: str, text: str, proofs: dict[str, str]
 ) -> InputError:
-    why = "no other value settles it"
+    why = "no other value that is read settles it"
     if proofs:
         why = " and ".join(shorten(proof) for proof in proofs.values()) + " disagree"
-    return AmbiguousError(
+    error = AmbiguousError(
         f"{display_path(path)}: {shorten(text)} is ambiguous, and {why}. "
         f"Set {request.setting(setting)} to {_CHOICES[setting]}."
     )
+    error.setting = setting
+    return error
 
 
 def _refuse_year_first(request: Request, files: Sequence[tuple[str, Evidence]]) -> None:

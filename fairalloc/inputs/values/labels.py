@@ -28,7 +28,8 @@ _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE](\+?)(\d{1,2})|\d[eE]\+\d{1,2}")
 # The words for yes and no, without their spaces and punctuation.
 _YES = (
     "true t yes y on available instock active enabled enable published publish live listed visible "
-    "onsale forsale lowstock limitedstock limitedavailability ja oui si sí sim wahr vrai"
+    "onsale forsale lowstock limitedstock limitedavailability ja oui si sí sim wahr vrai "
+    "unlimited untracked nottracked"
 )
 _NO = (
     "false f no n off unavailable notavailable outofstock oos nostock notinstock soldout inactive "

@@ -1,5 +1,6 @@
 """Numbers, with either decimal mark, thousands separators and currency signs."""
 
+import contextlib
 import re
 import unicodedata
 from functools import partial
@@ -8,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fairalloc.errors import InputError
 from fairalloc.inputs.values.cells import (
     MISSING,
     Parsed,
@@ -39,6 +41,19 @@ def parse_numbers(cells: pa.Array, decimal: str | None, evidence: Evidence) -> P
         # Through text, so that float32's 2.55 doesn't become 2.549999952.
         return Parsed.clean(cells.cast(pa.string()).cast(pa.float64()))
     return by_distinct(cells, partial(_text_numbers, decimal=decimal, evidence=evidence))
+
+
+def numbers_in(cells: pa.Array, decimal: str | None = None, mostly: bool = True) -> np.ndarray:
+    """Return a column's numbers, with NaN for other cells. If `mostly`, it needs most to be."""
+    with contextlib.suppress(InputError):
+        if (parsed := parse_numbers(cells, decimal, Evidence())).mostly_read or not mostly:
+            return parsed.values.to_numpy(zero_copy_only=False)
+    return np.full(len(cells), np.nan)
+
+
+def holds_numbers(cells: pa.Array, decimal: str | None = None) -> bool:
+    """Tell whether most cells that aren't blank are numbers."""
+    return not np.isnan(numbers_in(cells, decimal)).all()
 
 
 def _text_numbers(texts: pa.Array, decimal: str | None, evidence: Evidence) -> Parsed:
