@@ -8,6 +8,7 @@ from fairalloc.errors import InputError
 from fairalloc.text import counted
 
 _SAMPLE_ROWS = 500_000
+_IMPRESSION_DAYS = 7
 
 
 def register(commands: Commands) -> None:
@@ -26,20 +27,22 @@ def _check(arguments: argparse.Namespace) -> None:
     from fairalloc.engine.session import session_for
     from fairalloc.engine.storage import local_path, open_storage
     from fairalloc.expertise.encoder import SentenceEncoder
-    from fairalloc.expertise.events import daily_counts
+    from fairalloc.expertise.events import daily_counts, season_of
     from fairalloc.expertise.given import read_given
+    from fairalloc.inputs.values.times import day_number
     from fairalloc.onboarding.fees import product_questions
     from fairalloc.pipeline.bounds.refusals import check_algorithm
     from fairalloc.pipeline.context import Context
     from fairalloc.pipeline.output.manifest import stated_bounds
     from fairalloc.pipeline.output.warnings import plan_warnings
-    from fairalloc.pipeline.previous import check_experiment, find_base
+    from fairalloc.pipeline.previous import find_base
     from fairalloc.pipeline.resellers import unknown_activity
     from fairalloc.pipeline.stages.publish import input_guards
     from fairalloc.pipeline.stages.read import read
     from fairalloc.pipeline.trials import check_bounds
+    from fairalloc.runs.experiments import check_experiment
     from fairalloc.runs.guards import check_totals
-    from fairalloc.runs.publish import current_manifest
+    from fairalloc.runs.publish import current_run
 
     check_algorithm(settings)
     if folder := local_path(settings.output.path):
@@ -55,23 +58,27 @@ def _check(arguments: argparse.Namespace) -> None:
         if settings.expertise.given:
             given = read_given(inputs, logs.events, settings.expertise, settings.seed, job)
             resellers = given.profiles
+        if settings.impressions:
+            inputs.impressions(day_number(inputs.date) - _IMPRESSION_DAYS, resellers)
         print("\n".join(rows_set_aside(inputs.counts) + [f"Warning: {w}" for w in inputs.warnings]))
         sales = to_arrow(inputs.purchases.withColumnRenamed("day", "time").limit(_SAMPLE_ROWS))
         for question in product_questions(
             sales.to_pandas(), inputs.products, bool(settings.catalog)
         ):
             print(f"To do: {question}")
-        if not settings.expertise.given:
-            daily_counts(logs.events, len(inputs.products))
         storage = open_storage(settings.output.path, spark)
-        check_experiment(storage, settings)
-        warnings: list[str] = []
-        previous, base = current_manifest(storage), find_base(storage, inputs, warnings)
+        warnings = check_experiment(storage, settings.experiment)
+        if not settings.expertise.given:
+            daily = daily_counts(logs.events, len(inputs.products))
+            if season := season_of(inputs, settings.expertise):
+                warnings += season.warnings(int(daily.days[~daily.clicks].max()) + 1)
+        current, base = current_run(storage), find_base(storage, inputs, warnings)
+        previous = current.facts if current else None
         totals = {"resellers": resellers.count(), "products": len(inputs.products)}
         print(" and ".join(counted(count, name[:-1]) for name, count in totals.items()) + ".")
         ruled, plans = check_bounds(job, inputs, resellers, totals["resellers"], base, settings)
         warnings += plan_warnings(plans) + unknown_activity(ruled.frame, inputs, settings)
-        warnings += inputs.new_values(previous)
+        warnings += inputs.new_values(previous.column_values if previous else {})
         stocked = bool(inputs.products["stock"].notna().any())
     print(f"The bounds can be met: {describe_bounds(stated_bounds(plans))}.")
     for plan in plans:
@@ -85,7 +92,7 @@ def _check(arguments: argparse.Namespace) -> None:
     for warning in warnings:
         print(f"Warning: {inputs.redactor.text(warning)}")
     if settings.stability.min_gain or allocation.carry_over:
-        run_id = base and base.manifest["run_id"]
+        run_id = base and base.run.facts.run_id
         print(f"The base is run {run_id}." if base else "There is no earlier run to build on.")
     if stocked or settings.rules.keep_best:
         needs = "the stock" if stocked else "rules.keep_best"
@@ -98,8 +105,8 @@ def _check(arguments: argparse.Namespace) -> None:
     tripped += check_totals(
         settings.guards, totals, settings.model_dump(mode="json"), inputs.date, previous
     )
-    if previous and inputs.date.isoformat() < previous["date"]:
-        print(f"Warning: {not_served(inputs.date.isoformat(), previous['run_id'])}")
+    if previous and inputs.date < previous.date:
+        print(f"Warning: {not_served(inputs.date.isoformat(), previous.run_id)}")
     if tripped:
         raise InputError("\n".join([*tripped, "The job would stop here, unless given --force."]))
     print(f"Ready to run for {inputs.date}.")

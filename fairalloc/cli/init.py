@@ -50,6 +50,11 @@ _NO_CATALOG = """\
 # [catalog]
 # path = "catalog.csv"
 # columns = { product = "sku", revenue = "margin" }"""
+_SEASON = """\
+# Correct the forecast by how the same weeks moved a year ago. It suits a log of 14 months or more.
+{}season = true
+"""
+_SEASON_DAYS = 14 * 30
 
 
 def register(commands: Commands) -> None:
@@ -160,6 +165,7 @@ def _config(guess: "Guess") -> str:
     # A catalogue says for itself what is on offer.
     withdrawn = "# A product that has not sold for longer is taken as withdrawn.\n"
     withdrawn += "# " * ("catalog" in sections) + f"sold_within_days = {SOLD_WITHIN_DAYS}\n"
+    season = _SEASON.format("# " * (guess.days < _SEASON_DAYS))
     longest = LIST_LENGTH if doubted else length
     return _TEMPLATE.format(
         tasks="".join(_comment(f"To do: {task}") + "\n" for task in tasks),
@@ -169,5 +175,5 @@ def _config(guess: "Guess") -> str:
         suspects=_comment(suspects),
         excluded=_toml(guess.trial.excluded),
         columns="\n".join(columns),
-        recommended=recommended_toml(length, longest, "quantity" in roles, rules=withdrawn),
+        recommended=recommended_toml(length, longest, "quantity" in roles, season, withdrawn),
     )

@@ -12,8 +12,11 @@ from fairalloc.engine.arrow import from_arrow, to_arrow
 from fairalloc.errors import InputError
 from fairalloc.expertise.frames import flatten, reseller_key
 from fairalloc.expertise.history import DAY_OFFSET, DAY_SHIFT, PRODUCT_SHIFT, Events
+from fairalloc.expertise.season import Season
 from fairalloc.expertise.trends import DailyCounts
 from fairalloc.inputs.read import Inputs
+from fairalloc.inputs.values.times import day_number
+from fairalloc.settings.expertise import Expertise
 
 _FIXED_POINT, _MAX_UNITS = 10_000, 1e9
 
@@ -99,3 +102,10 @@ def daily_counts(resellers: DataFrame, listable: int) -> DailyCounts:
             "catalogue use the same product ids, and that those products are available."
         )
     return DailyCounts(counted.products, counted.days, counted.clicks, table["count"].to_numpy())
+
+
+def season_of(inputs: Inputs, settings: Expertise) -> Season | None:
+    """Return what tells the season, if the settings ask for it."""
+    if not settings.season:
+        return None
+    return Season(inputs.daily_purchases, day_number(inputs.date), settings.horizon_days)

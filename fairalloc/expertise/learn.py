@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from fairalloc.engine.arrow import Batches, map_in_arrow
 from fairalloc.expertise.als import fit_als
 from fairalloc.expertise.encoder import SentenceEncoder
-from fairalloc.expertise.events import daily_counts, known_products, read_events
+from fairalloc.expertise.events import daily_counts, known_products, read_events, season_of
 from fairalloc.expertise.features import Factorisation
 from fairalloc.expertise.forecast import Forecast, fit_forecast
 from fairalloc.expertise.frames import (
@@ -47,8 +47,9 @@ def learn_expertise(
             return fit_als(history, len(products), settings, seed, start)
         return fit_logistic(history, len(products), settings, seed)
 
+    season = season_of(inputs, settings)
     fitted = fit_forecast(
-        events, daily, products, listable, factorise, encode, settings, list_length, seed
+        events, daily, products, listable, factorise, encode, settings, list_length, seed, season
     )
     model, units = fitted.forecast.model(), None
     if settings.units == "learned":
@@ -60,6 +61,8 @@ def learn_expertise(
         "calibrated": fitted.calibrated,
         "newcomer": fitted.forecast.newcomer().tolist(),
     }
+    if season:
+        description["season"] = fitted.season
     profiles = _profiles(resellers, fitted.forecast, units)
     return Learned(model, profiles, count, description, fitted.backtest, fitted.warnings)
 

@@ -33,7 +33,7 @@ from fairalloc.inputs.formats.parquet import open_parquet
 from fairalloc.inputs.limits import MAX_DOCUMENT_BYTES, MAX_HELD_BYTES, MAX_ROW_CHARACTERS, MB
 from fairalloc.inputs.parse import Parser, Parts, errors_in_file
 from fairalloc.inputs.roles import Request
-from fairalloc.inputs.row_filters import role_of
+from fairalloc.inputs.row_filters import SummingFilter, role_of
 from fairalloc.inputs.stats import ReadStats, by_file
 from fairalloc.settings.secrets import redact
 
@@ -119,7 +119,9 @@ def plan_files(spark: SparkSession, files: list[File], parser: Parser) -> DataFr
 
 def parsed(frame: DataFrame, parser: Parser, split: Callable[[_Batches], Parts]) -> DataFrame:
     """Return the rows and stats of the files into which `split` turns a task's batches."""
-    schema = parser.row_filter.schema.append(pa.field(_STATS, pa.binary()))
+    kept = parser.row_filter
+    schema = kept.summed if isinstance(kept, SummingFilter) else kept.schema
+    schema = schema.append(pa.field(_STATS, pa.binary()))
     # A random stamp makes the plan unique, or Spark could reuse a cache of files that have changed.
     task = partial(_parse_files, uuid.uuid4(), parser, split, schema)
     return map_in_arrow(frame, task, schema)
@@ -134,8 +136,9 @@ def _parse_files(
 ) -> Iterator[pa.RecordBatch]:
     """Yield each file's rows and then its stats, which a retried task can't count twice."""
     for path, read in split(batches):
-        stats = ReadStats()
-        for rows in parser.parse(path, read, stats):
+        stats, kept = ReadStats(), parser.row_filter
+        parts = parser.parse(path, read, stats)
+        for rows in kept.sum(parts) if isinstance(kept, SummingFilter) else parts:
             yield pa.record_batch([*rows.columns, pa.nulls(len(rows), pa.binary())], schema=schema)
         yield pa.RecordBatch.from_pylist([{_STATS: pickle.dumps(stats)}], schema)
         if stats.error is not None:

@@ -38,6 +38,10 @@ _NOT_DATA = re.compile(
 )
 
 
+class EmptyFolderError(InputError):
+    """A folder is there, but has no data files."""
+
+
 @dataclass(frozen=True, order=True)
 class File:
     """A file, by its full path as Hadoop writes it."""
@@ -89,8 +93,9 @@ def list_files(spark: "SparkSession | None", request: Request) -> list[File]:
     except OSError as error:
         raise InputError(f"{request.describe()} can't be read: {redact(str(error))}") from None
     if not found:
-        fault = "holds no data files" if exists else "does not exist, and matches no file"
-        raise InputError(f"{request.describe()} {fault}.")
+        if exists:
+            raise EmptyFolderError(f"{request.describe()} holds no data files.")
+        raise InputError(f"{request.describe()} does not exist, and matches no file.")
     files = [File(re.sub("^file://", "file:", storage.uri(name)), *found[name]) for name in found]
     _refuse_table_formats(spark, request, files)
     for file in files:

@@ -192,20 +192,31 @@ def _count_related(essential: Sequence[bool], batch: Batch) -> None:
 
 
 def read_recent(
-    origin: Origin, row_filter: RowFilter, days: int, before: datetime.date | None
+    origin: Origin,
+    row_filter: RowFilter,
+    days: int,
+    before: datetime.date | None,
+    counted: Sequence[range] = (),
 ) -> Scan | None:
-    """Read only the window, or return None if it takes the whole log to know where that is."""
+    """Read only the window, or return None if it takes the whole log to know where that is.
+
+    The days in `counted`, which count from the window's end, are read too.
+    """
     newest = origin.newest_day() if before is None else day_number(before)
     if newest is None:
         return None
-    since = newest - days - (_QUIET_DAYS if before is None else 0)
-    if (recent := origin.since(since)) is origin:
+    # Without a date, the window's end is known only once the rows are read.
+    spare = _QUIET_DAYS if before is None else 0
+    since = newest - days - spare
+    also = [range(newest + one.start - spare, newest + one.stop + spare) for one in counted]
+    if (recent := origin.since(since, also)) is origin:
         return None
     with contextlib.suppress(AmbiguousError):
         found = read_rows(recent, row_filter)
         seen = total(found.file_stats).days
         window = TimeWindow.of(seen, days, before)
-        if window.start >= since and any(window.start <= day < window.end for day in seen):
+        covered = window.start >= since and (not counted or window.end <= newest + spare)
+        if covered and any(window.start <= day < window.end for day in seen):
             return found
         found.release()
     return None

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import itertools
 import re
 import urllib.parse
 from collections import defaultdict
@@ -47,11 +46,11 @@ def _last_date(text: str) -> tuple[str, int | None]:
     return text, None
 
 
-def last_days(paths: Iterable[str]) -> dict[str, int]:
-    """Return, for the files whose paths tell, the last day that they can hold.
+def day_ranges(paths: Iterable[str]) -> dict[str, tuple[int, int]]:
+    """Return, for the files whose paths tell, the first and the last day that they can hold.
 
-    A file named for a day may hold the week or month that starts then, so it ends where the next
-    of its series begins. The last of a series has no end.
+    A file named for a day may hold the week or month that starts or ends then, so it reaches to its
+    neighbours in the series. The last of a series has no end, and is left out.
     """
     series: dict[str, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for path in paths:
@@ -60,8 +59,9 @@ def last_days(paths: Iterable[str]) -> dict[str, int]:
         key, named, _ = before.rpartition("/")[2].partition("=")
         if day is not None and (not named or _EVENT_KEY.fullmatch(plain_name(key))):
             series[before][day].append(path)
-    found: dict[str, int] = {}
+    found: dict[str, tuple[int, int]] = {}
     for by_day in series.values():
-        for day, following in itertools.pairwise(sorted(by_day)):
-            found |= dict.fromkeys(by_day[day], following)
+        days = [0, *sorted(by_day)]
+        for previous, day, following in zip(days, days[1:], days[2:], strict=False):
+            found |= dict.fromkeys(by_day[day], (previous, following))
     return found

@@ -2,18 +2,22 @@
 
 import contextlib
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from fairalloc.engine.arrow import from_arrow
 from fairalloc.engine.threads import SparkThreads
 from fairalloc.inputs.bounds import supplier_bounds
+from fairalloc.inputs.campaigns import checked_campaigns
 from fairalloc.inputs.catalog import delisted
 from fairalloc.inputs.erasure import Redactor
+from fairalloc.inputs.impressions import ImpressionFilter, Impressions, impressions_of
 from fairalloc.inputs.matching import id_frame, known_pairs, misspelled, warn_of_cases
 from fairalloc.inputs.roles import Request, Role
 from fairalloc.inputs.sections import Reader, Sales
@@ -22,13 +26,13 @@ from fairalloc.inputs.stats import ReadStats
 from fairalloc.inputs.unused import warn_of_key
 from fairalloc.inputs.values.times import date_of
 from fairalloc.inputs.warnings import column_values, new_values
-from fairalloc.inputs.window import TimeWindow
 from fairalloc.settings.inputs import InputSettings, Source
 from fairalloc.settings.rules import PAIR_INPUTS, RuleSettings
 from fairalloc.text import counted
 
-# Any other section is read as its ``read_as`` says, so declaring it is enough to read it.
-_OWN_READERS = ("purchases", "clicks", "resellers", "catalog", "suppliers", "erased")
+# Any other section is a plain table, so declaring it in the settings is enough to read it.
+_OWN_READERS = {"purchases", "clicks", "impressions", "resellers", "catalog"}
+_OWN_READERS |= {"suppliers", "campaigns", "erased"}
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,6 @@ class Inputs:
         By section, the distinct rows of each other table that is set. ``resellers`` has one row
         for each, with a column ``match_<k>`` for each entry of ``rules.match``. If its columns
         name either list length, it has both ``min_products`` and ``max_products``.
-    rules
-        By section, all rows of each small table of rules, in a column for each role.
     products
         ``product_id``, ``revenue``, ``name``, ``category``, ``min_resellers``, ``max_resellers``,
         ``supplier``, ``stock`` (NaN is unlimited), each ``match_<k>``, and ``group_<k>`` for each
@@ -54,6 +56,9 @@ class Inputs:
     suppliers
         ``supplier``, ``min_entries`` and ``max_entries``, for the contracts of those who have a
         product in `products`. None without ``[suppliers]``.
+    campaigns
+        ``campaign``, ``supplier``, ``product``, ``start`` and ``end`` (days, both included),
+        ``entries``, ``views``, ``max_rank`` and a phrase for its ``row``. None without the section.
     delisted
         ``product_id``, ``name``, ``category``, ``revenue`` and ``supplier`` of those bought that
         are not in `products`.
@@ -70,14 +75,15 @@ class Inputs:
     purchases: DataFrame
     clicks: DataFrame | None
     tables: dict[str, DataFrame]
-    rules: dict[str, pd.DataFrame]
     products: pd.DataFrame
     suppliers: pd.DataFrame | None
+    campaigns: pd.DataFrame | None
     delisted: pd.DataFrame
     date: datetime.date
     last_day: datetime.date
     broken_days: dict[str, float]
     frames: Mapping[str, DataFrame]
+    _known: pd.Index = field(repr=False)
     _sales: Sales = field(repr=False)
     _reader: Reader = field(repr=False)
     _requests: dict[str, Request] = field(repr=False)
@@ -89,14 +95,23 @@ class Inputs:
         ids = id_frame(rows, "reseller_id", self._reader.erased)
         return rows.join(ids, "reseller_id", "left_anti")
 
-    def daily_counts(self, section: str, days: int) -> DataFrame:
-        """Read the last `days` before `date` of a section that is read as a "log", once.
-
-        Return its distinct rows with their ``day`` and ``count``, cached. Ids end in ``_id``.
-        """
-        end = self._sales.window.end
-        window = TimeWindow(end - days, end, open=False)
-        return self._reader.daily_counts(self._requests[section], window)
+    def impressions(self, since: int, resellers: DataFrame) -> Impressions:
+        """Read what ``[impressions]`` showed to `resellers`, from the day `since` up to `date`."""
+        listable, reader = pd.Index(self.products["product_id"]), self._reader
+        ids, days = (
+            listable.append(self._known.difference(listable)),
+            range(since, self._sales.window.end),
+        )
+        kept = ImpressionFilter(days, pa.array(ids, pa.string()), len(listable), reader.excluded)
+        found = reader.impressions(self._requests["impressions"], kept)
+        rows = (
+            found.rows if found else from_arrow(resellers.sparkSession, kept.summed.empty_table())
+        )
+        shown = impressions_of(rows, resellers, ids, reader.stats["impressions"])
+        reader.caches.callback(shown.by_reseller.unpersist)
+        if found:
+            found.release()
+        return replace(shown, by_reseller=shown.by_reseller.drop("views"))
 
     @cached_property
     def redactor(self) -> Redactor:
@@ -112,6 +127,11 @@ class Inputs:
         """
         known = [last for last in self._reader.earlier.values() if last is not None]
         return reduce(DataFrame.union, known) if known else None
+
+    @property
+    def daily_purchases(self) -> Mapping[int, int]:
+        """The rows of purchases on each day that was read, in the window or not, before returns."""
+        return self._sales.stats.days
 
     @property
     def partly_read(self) -> list[str]:
@@ -138,9 +158,8 @@ class Inputs:
             if (columns := column_values(self._requests[name], stats))
         }
 
-    def new_values(self, previous: Mapping[str, Any] | None) -> list[str]:
-        """Warn of the values that are new since the run with the manifest `previous`."""
-        before = (previous or {}).get("column_values") or {}
+    def new_values(self, before: Mapping[str, Mapping[str, list[str]]]) -> list[str]:
+        """Warn of the values that are new since the run whose `column_values` were `before`."""
         return [
             self.redactor.text(line)
             for name, stats in self._reader.stats.items()
@@ -155,8 +174,9 @@ class Inputs:
 
     @property
     def unreadable_share(self) -> float:
-        """The highest share, over the inputs, of rows that were malformed or unreadable."""
-        return max(stats.unreadable_share for stats in self._reader.stats.values())
+        """The highest share, over the inputs that the lists can't do without, of bad rows."""
+        stats = self._reader.stats
+        return max(stats[name].unreadable_share for name in stats if name != "impressions")
 
     def keep_pairs_of(self, resellers: DataFrame) -> None:
         """Drop and count the pairs that name an unknown product, or none of `resellers`."""
@@ -194,6 +214,7 @@ def read_inputs(
     settings: InputSettings,
     before: datetime.date | None = None,
     frames: Mapping[str, DataFrame] | None = None,
+    counted: Sequence[range] = (),
 ) -> Inputs:
     """Read, clean and cache the inputs.
 
@@ -207,6 +228,9 @@ def read_inputs(
         Use only the events before this day. If None, use all.
     frames
         By section, the rows that the caller has as a DataFrame.
+    counted
+        Days, counted from the run's date, that `Inputs.daily_purchases` must hold whatever
+        ``history_days`` says.
 
     Raises
     ------
@@ -225,16 +249,17 @@ def read_inputs(
         )
         if settings.erased:
             reader.read_erased(requests["erased"])
-        plain = {name: one for name, one in requests.items() if name not in _OWN_READERS}
         pending = {
             name: pool.submit(reader.table, request, reader.excluded)
-            for name, request in plain.items()
-            if request.source.read_as == "table"
+            for name, request in requests.items()
+            if name not in _OWN_READERS
         }
         if settings.resellers:
             pending["resellers"] = pool.submit(reader.roster, requests["resellers"])
         contracts = settings.suppliers and pool.submit(reader.suppliers, requests["suppliers"])
-        sales = reader.net_sales(requests["purchases"], settings.purchases.history_days, before)
+        sales = reader.net_sales(
+            requests["purchases"], settings.purchases.history_days, before, counted
+        )
         bought, window, stats = sales.events(), sales.window, sales.stats
         if settings.clicks:
             pending = {"clicks": pool.submit(reader.clicks, requests["clicks"], window), **pending}
@@ -244,9 +269,13 @@ def read_inputs(
         if contracts:
             rows = contracts.result()
             suppliers = supplier_bounds(rows, products, known, reader.stats["suppliers"])
-        small = {n: reader.rules(one) for n, one in plain.items() if one.source.read_as == "rules"}
         tables = {name: table.result() for name, table in pending.items()}
         ids = sales.products.index.union(known["product_id"])
+        campaigns = None
+        if settings.campaigns:
+            rows = reader.campaigns(requests["campaigns"])
+            named = {"supplier": set(known.get("supplier", ())) - {None}, "product": set(ids)}
+            campaigns = checked_campaigns(rows, settings, named, reader.stats["campaigns"])
         stats.warnings += warn_of_cases(reader.stats, [bought, *tables.values()], ids)
         _warn_of_keys(reader, requests, sales, known)
         reader.stats = {name: reader.stats[name] for name in requests if name in reader.stats}
@@ -256,9 +285,9 @@ def read_inputs(
         purchases=bought,
         clicks=tables.pop("clicks", None),
         tables=tables,
-        rules=small,
         products=products,
         suppliers=suppliers,
+        campaigns=campaigns,
         delisted=delisted(products, known, sales.products),
         date=date_of(window.end),
         last_day=date_of(last_day),
@@ -269,6 +298,7 @@ def read_inputs(
             for when, share in window.broken_days(found, last_day).items()
         },
         frames=given,
+        _known=ids,
         _sales=sales,
         _reader=reader,
         _requests=requests,

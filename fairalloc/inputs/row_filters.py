@@ -5,9 +5,9 @@ A filter's ``apply`` sets rows aside, and returns its ``schema``'s columns for e
 
 import contextlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,7 @@ _LARGEST_QUANTITY = 1e11
 _EVENT = [("reseller_id", pa.string()), ("product_id", pa.string()), ("time", pa.int64())]
 
 
-def _require_keys(batch: Batch, excluded: Sequence[str]) -> None:
+def require_keys(batch: Batch, excluded: Sequence[str]) -> None:
     """Set aside the rows that lack an id or a time, and those of `excluded` ids or names."""
     for role in batch.roles("id"):
         batch.set_aside(f"missing_{role}", batch.blank(role))
@@ -61,7 +61,7 @@ class PurchaseFilter:
     )
 
     def apply(self, batch: Batch) -> list[pa.Array]:
-        _require_keys(batch, self.excluded)
+        require_keys(batch, self.excluded)
         for role in batch.roles("code"):
             batch.set_aside("unreadable_id", batch.unreadable(role), role)
         totals = batch.has("line_total") and not batch.has("unit_price")
@@ -125,7 +125,7 @@ class TableFilter:
         )
 
     def apply(self, batch: Batch) -> list[pa.Array]:
-        _require_keys(batch, self.excluded)
+        require_keys(batch, self.excluded)
         return self._values(batch)
 
     def _values(self, batch: Batch) -> list[pa.Array]:
@@ -152,7 +152,7 @@ class CatalogFilter(TableFilter):
 
     def apply(self, batch: Batch) -> list[pa.Array]:
         left_out = ~batch.kept
-        _require_keys(batch, self.excluded)
+        require_keys(batch, self.excluded)
         if "stock" in batch.roles("number"):
             _read_words_for_stock(batch)
         batch.inactive = batch.unreadable("available") | as_mask(pc.invert(batch["available"]))
@@ -181,7 +181,6 @@ def _read_words_for_stock(batch: Batch) -> None:
         units = pc.if_else(worded & ~as_mask(flags), 0.0, batch["stock"])
         batch.values["stock"] = Parsed(units, unreadable & ~worded)
         batch.stats.adjusted["stock_in_words"] += int((worded & batch.kept).sum())
-        unknown &= ~as_mask(pc.match_substring_regex(texts, "^not stocked$", ignore_case=True))
         rows = np.flatnonzero(worded & unknown & batch.kept).tolist()
         batch.stats.add_examples("stock_in_words", (batch.show("stock", row) for row in rows))
 
@@ -252,7 +251,23 @@ class StrictFilter(TableFilter):
         return [batch[role.name] for role in self.roles]
 
 
-RowFilter: TypeAlias = PurchaseFilter | TableFilter
+class RowFilter(Protocol):
+    """What the parser needs of a filter."""
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    def apply(self, batch: Batch) -> list[pa.Array]: ...
+
+
+@runtime_checkable
+class SummingFilter(RowFilter, Protocol):
+    """A filter whose rows the executors sum into the schema `summed`, before Spark holds them."""
+
+    @property
+    def summed(self) -> pa.Schema: ...
+
+    def sum(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]: ...
 
 
 def drop_headers_and_totals(batch: Batch) -> None:

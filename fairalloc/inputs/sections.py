@@ -2,7 +2,7 @@
 
 import contextlib
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from fairalloc.engine.rows import Rows, collect
 from fairalloc.errors import InputError
 from fairalloc.inputs.bounds import BoundsFilter, conflicting_rows
+from fairalloc.inputs.campaigns import CampaignFilter
 from fairalloc.inputs.catalog import (
     catalog_products,
     check_product_count,
@@ -21,8 +22,10 @@ from fairalloc.inputs.catalog import (
     still_sold,
 )
 from fairalloc.inputs.executors import Scan
+from fairalloc.inputs.files import EmptyFolderError
 from fairalloc.inputs.fill_and_join import read_recent, read_rows
 from fairalloc.inputs.formats.headers import Cells
+from fairalloc.inputs.impressions import ImpressionFilter
 from fairalloc.inputs.limits import MAX_CATALOG_ROWS, MAX_ERASED, MAX_PRODUCTS
 from fairalloc.inputs.matching import name_unknown, near_matches
 from fairalloc.inputs.netting import (
@@ -44,6 +47,7 @@ from fairalloc.inputs.row_filters import (
 from fairalloc.inputs.sources import Origin
 from fairalloc.inputs.stats import ReadStats, total
 from fairalloc.inputs.unused import warn_of_unused
+from fairalloc.inputs.values.conventions import AmbiguousError
 from fairalloc.inputs.values.times import DAY, date_of
 from fairalloc.inputs.warnings import LIKELY, warnings_of
 from fairalloc.inputs.window import TimeWindow
@@ -78,17 +82,21 @@ class Reader:
         row_filter: RowFilter,
         days: int | None = None,
         before: datetime.date | None = None,
+        counted: Sequence[range] = (),
     ) -> tuple[Scan, ReadStats]:
         """Read a section. With `days`, skip a log's files and rows from before the window."""
-        request, name = replace(request, erased=self.erased), request.section
-        origin, found = self.open(request), None
-        if days is not None and (found := read_recent(origin, row_filter, days, before)):
-            self.earlier |= {name: None} if name in ("purchases", "clicks") else {}
-        found = found or read_rows(origin, row_filter)
+        origin, found = self.open(replace(request, erased=self.erased)), None
+        if days is not None and (found := read_recent(origin, row_filter, days, before, counted)):
+            self.earlier[request.section] = None
+        return self._noted(origin, found or read_rows(origin, row_filter))
+
+    def _noted(self, origin: Origin, found: Scan) -> tuple[Scan, ReadStats]:
+        """Keep the cache, the stats and the warnings of a section that was read."""
+        request, name = origin.request, origin.request.section
         self.caches.callback(found.release)
         stats = self.stats[name] = total(found.file_stats)
         stats.warnings += warnings_of(request, stats, self.threshold)
-        if name not in ("purchases", "erased") and request.source.read_as != "log":
+        if name not in ("purchases", "erased") and request.source.kind != "log":
             sample = self.samples[name] = found.sample or origin.sample()
             stats.warnings += [f"{name}: {line}" for line in warn_of_unused(request, sample)]
         return found, stats
@@ -122,12 +130,16 @@ class Reader:
         self.stats["erased"].set_aside["duplicate"] = len(ids) - len(self.erased)
 
     def net_sales(
-        self, request: Request, history_days: int | None, before: datetime.date | None
+        self,
+        request: Request,
+        history_days: int | None,
+        before: datetime.date | None,
+        counted: Sequence[range] = (),
     ) -> "Sales":
         """Read the purchases, and subtract the returns of those in the window."""
         by_line = any(role.name == "line" for role in request.roles)
         row_filter = (LineFilter if by_line else PurchaseFilter)(self.excluded)
-        found, stats = self._scan(request, row_filter, history_days, before)
+        found, stats = self._scan(request, row_filter, history_days, before, counted)
         _refuse_lost_quantities(found.file_stats)
         if by_line:
             marked = self._cache(mark_repeated_lines(found.rows))
@@ -189,32 +201,31 @@ class Reader:
         stats.require_rows(request, hint)
         return products
 
-    def _log(self, request: Request, window: TimeWindow) -> tuple[Scan, ReadStats]:
+    def clicks(self, request: Request, window: TimeWindow) -> DataFrame:
         row_filter = TableFilter(request.roles, self.excluded)
         days = window.end - window.start if window.start > 0 else None
         found, stats = self._scan(request, row_filter, days, date_of(window.end))
         # A quiet day is no fault, but a log of which nothing can be read is.
         if stats.rows_read > sum(stats.set_aside[why] for why in _BY_CHOICE):
             stats.require_rows(request)
-        return found, stats
-
-    def clicks(self, request: Request, window: TimeWindow) -> DataFrame:
-        found, stats = self._log(request, window)
         self._note_earlier("clicks", found.rows, window)
         return _events(window.clicks(found.rows, stats))
 
-    def daily_counts(self, request: Request, window: TimeWindow) -> DataFrame:
-        """Return each distinct row of a log once for each ``day``, with its ``count``."""
-        found, stats = self._log(request, window)
-        rows = window.clicks(found.rows, stats).withColumn("day", _day()).drop("time")
-        counts = self._cache(rows.groupBy(rows.columns).count())
-        counts.count()  # before the log leaves the cache
-        found.release()
-        return counts
+    def impressions(self, request: Request, row_filter: ImpressionFilter) -> Scan | None:
+        """Read only the filter's days. They may have no rows, and the folder no files."""
+        self.stats[request.section] = ReadStats()
+        try:
+            origin = self.open(replace(request, erased=self.erased))
+            found = read_rows(origin.since(row_filter.days.start), row_filter)
+        except EmptyFolderError:
+            return None
+        except AmbiguousError:  # older files may settle it
+            found = read_rows(origin, row_filter)
+        return self._noted(origin, found)[0]
 
-    def rules(self, request: Request) -> pd.DataFrame:
-        """Return all rows of a small table, in a column for each role. None may be bad."""
-        return self._collect(request, StrictFilter(request.roles), MAX_CATALOG_ROWS).to_pandas()
+    def campaigns(self, request: Request) -> pd.DataFrame:
+        """Return the rows of the campaigns as they stand."""
+        return self._collect(request, CampaignFilter(request.roles), MAX_CATALOG_ROWS).to_pandas()
 
     def table(self, request: Request, excluded: list[str]) -> DataFrame:
         """Return the distinct rows, of which there may be none."""

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,7 +22,7 @@ from fairalloc.inputs.formats.headers import Cells, Sampling
 from fairalloc.inputs.formats.nested import Columns
 from fairalloc.inputs.local import SAMPLE_ROWS, file_parts, first_rows
 from fairalloc.inputs.parse import Parser, errors_in_file
-from fairalloc.inputs.partitions import day_in_path, last_days
+from fairalloc.inputs.partitions import day_in_path, day_ranges
 from fairalloc.inputs.roles import Request
 from fairalloc.inputs.row_filters import TextFilter, drop_headers_and_totals
 from fairalloc.inputs.stats import ReadStats
@@ -59,8 +60,8 @@ class Origin(ABC):
         """Guess the last day with rows, without reading them."""
         return None
 
-    def since(self, day: int) -> "Origin":
-        """Leave out what can hold no rows from `day` on. Return itself if there is none."""
+    def since(self, day: int, also: Sequence[range] = ()) -> "Origin":
+        """Leave out what holds no day from `day` on, nor of `also`. Return itself if nothing."""
         return self
 
     def stats(self) -> ReadStats:
@@ -126,12 +127,15 @@ class Files(_OnSpark):
         days = (day_in_path(file.path) for file in self.files)
         return max((day for day in days if day is not None and day <= today()), default=None)
 
-    def since(self, day: int) -> "Files":
-        paths = [file.path for file in self.files]
-        last = last_days(paths)
-        # A day to spare, as the files' days may be those of another time zone.
-        kept = [file for file in self.files if last.get(file.path, day) >= day]
-        skipped = len(paths) - len(kept)
+    def since(self, day: int, also: Sequence[range] = ()) -> "Files":
+        ranges = day_ranges(file.path for file in self.files)
+
+        def wanted(first: int, last: int) -> bool:
+            # A day to spare, as the files' days may be those of another time zone.
+            return last >= day or any(last >= one.start and first <= one.stop for one in also)
+
+        kept = [file for file in self.files if wanted(*ranges.get(file.path, (day, day)))]
+        skipped = len(self.files) - len(kept)
         return replace(self, files=kept, skipped=skipped) if skipped else self
 
     def stats(self) -> ReadStats:
@@ -188,10 +192,12 @@ class Frame(_OnSpark):
         newest: datetime.date | None = past.agg(F.max(time).cast("date")).collect()[0][0]
         return None if newest is None else day_number(newest)
 
-    def since(self, day: int) -> "Frame":
+    def since(self, day: int, also: Sequence[range] = ()) -> "Frame":
         if (time := self._time()) is None:
             return self
         recent = (time >= F.lit(date_of(max(day - 1, 0)))) | time.isNull()
+        for days in also:
+            recent |= time.between(date_of(max(days.start - 1, 0)), date_of(max(days.stop + 1, 0)))
         return replace(self, frame=self.frame.where(recent))
 
 

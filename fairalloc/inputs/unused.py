@@ -85,7 +85,7 @@ def warn_of_unused(request: Request, sample: Cells) -> Iterator[str]:
     if request.section == "resellers":
         lengths = {plain_name(role) for role in {"min_products", "max_products"} - roles}
         unused = {name: cells for name, cells in unused.items() if plain_name(name) in lengths}
-    elif request.section not in PAIR_INPUTS and source.read_as != "rules":
+    elif request.section not in PAIR_INPUTS and source.kind != "rules":
         return
     if unused:
         yield (

@@ -7,6 +7,7 @@ import pandas as pd
 
 from fairalloc.errors import InputError
 from fairalloc.inputs.catalog import sold_products, still_sold
+from fairalloc.inputs.partitions import day_in_path
 from fairalloc.inputs.roles import EVENT_ROLES, Request, roles_of, shorten
 from fairalloc.inputs.sections import Sales
 from fairalloc.inputs.sources import SAMPLE_FILES, SAMPLE_LIMIT
@@ -44,6 +45,8 @@ class Guess:
         What was decided beyond the columns, and what the user has to look at.
     products
         How many of the sample's products can be listed, and have stock.
+    days
+        How many days the log is seen to span.
     trial
         The codes that it excludes, as they don't look like products, and why a run would stop.
     few_valued
@@ -57,6 +60,7 @@ class Guess:
     notes: list[str] = field(default_factory=list)
     tasks: list[str] = field(default_factory=list)
     products: int = 0
+    days: int = 0
     trial: Trial = field(default_factory=Trial)
     few_valued: list[str] = field(default_factory=list)
     summary: list[str] = field(default_factory=list)
@@ -200,6 +204,10 @@ def _describe_log(guess: Guess, log: Table, sales: Sales, catalog: pd.DataFrame 
     elif len(catalog):
         products = catalog
     guess.tasks += product_questions(rows, products, products is catalog)
+    first, last = rows["time"].quantile([0.001, 0.999]) // DAY  # so that no typo counts
+    # A sample may end long before the files do.
+    dated = list(filter(None, map(day_in_path, log.files))) or [0]
+    guess.days = max(int(last - first), max(dated) - min(dated)) + 1
     whole = sales.stats.rows_read <= SAMPLE_LIMIT and len(log.files) < SAMPLE_FILES
     what = "the log" if whole and not log.source.table else "a sample of the log"
     assumed = "".join(f" and {key} = {value!r}" for key, value in guess.trial.assumed.items())

@@ -42,6 +42,8 @@ def run_job(
     allowed: _Rows = None,
     suppliers: _Rows = None,
     erased: _Rows = None,
+    impressions: _Rows = None,
+    campaigns: _Rows = None,
 ) -> Run:
     """Decide the lists, publish them, and return the run as `load_run` would.
 
@@ -56,7 +58,7 @@ def run_job(
         Use only the events before this day, such as ``"2025-06-30"``.
     force
         Publish even if a guard trips.
-    purchases, clicks, resellers, catalog, blocked, pinned, expertise, allowed, suppliers, erased
+    purchases, clicks, resellers, catalog, ...
         A section's rows, in place of its ``path``, ``table`` or ``sql``. Its other settings hold.
 
     Raises
@@ -89,11 +91,12 @@ def run_job(
         outcome = job.run_job(session, valid, before, force, moved)
         # Hadoop's client, with its settings, outlives a session that was started for the job.
         storage = open_storage(valid.output.path, session)
-    for sentence in outcome.manifest["warnings"]:
+    run = Run(storage, f"{layout.RUNS}/{outcome.run_id}", outcome.manifest)
+    for sentence in run.facts.warnings:
         _log.warning(sentence)
     if not outcome.current:
-        _log.warning(not_served(outcome.manifest["date"], outcome.current_run_id))
-    return Run(storage, f"{layout.RUNS}/{outcome.run_id}", outcome.manifest)
+        _log.warning(not_served(str(run.facts.date), outcome.current_run_id))
+    return run
 
 
 _SECTIONS = tuple(run_job.__kwdefaults__ or ())

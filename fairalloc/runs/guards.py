@@ -65,7 +65,7 @@ def check_totals(
     totals: Mapping[str, Any],
     settings: Mapping[str, Any],
     date: datetime.date,
-    previous: Facts | dict[str, Any] | None,
+    previous: Facts | None,
 ) -> list[str]:
     """Return a sentence for each total that fell too far against the current run.
 
@@ -79,8 +79,6 @@ def check_totals(
     previous
         The current run's, if there is one.
     """
-    if isinstance(previous, dict):  # MOVED: give Facts
-        previous = Facts.model_validate(previous)
     if previous is None or date < previous.date:
         return []
     limits = [

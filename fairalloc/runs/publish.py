@@ -60,13 +60,6 @@ def current_run(storage: Storage) -> Run | None:
     return Run(storage, entry.folder, entry.manifest)
 
 
-# MOVED: current_run(storage).facts
-def current_manifest(storage: Storage) -> dict[str, Any] | None:
-    """Return the manifest of `current_run`."""
-    run = current_run(storage)
-    return None if run is None else run.manifest
-
-
 class Draft:
     """A run being written. Use it in a ``with`` block, which removes it unless it is published.
 

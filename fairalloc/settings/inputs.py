@@ -1,7 +1,7 @@
 """The input tables: their sections of the settings, and the columns that each has.
 
 A table is declared here and nowhere else: a section with its ``columns``, and a field of
-`InputSettings`. It is then read in every format, counted, and handed over as its ``read_as`` says.
+`InputSettings`. It is then read in every format, counted, and handed over in ``Inputs.tables``.
 """
 
 import re
@@ -102,12 +102,10 @@ class Join(Place):
 class Source(Place):
     """A table, which of its rows to use, and how to read values that are ambiguous.
 
-    `read_as` says how the job gets a section that has no reader of its own. A "table" is its
-    distinct rows, in ``Inputs.tables``. A "log" of events is read when ``Inputs.daily_counts`` asks
-    for it. A small table of "rules" is in ``Inputs.rules``, and none of its rows may be bad.
+    Its `kind` says which unused columns are warned of: none in a "log", and all in "rules".
     """
 
-    read_as: ClassVar[Literal["table", "log", "rules"]] = "table"
+    kind: ClassVar[Literal["table", "log", "rules"]] = "table"
 
     join: list[Join] = Field(default_factory=list)
     fill_within: _Name | None = None
@@ -208,6 +206,25 @@ class ClickColumns(PairColumns):
     time: Time = None
 
 
+class ImpressionColumns(ClickColumns):
+    """The user's name for each column of the log of what was shown. The top of a list is rank 1."""
+
+    rank: Annotated[Number, "rank position slot"] = None
+
+
+class CampaignColumns(Section):
+    """The user's name for each column of the campaigns."""
+
+    campaign: Annotated[Id, "campaign_id campaign"] = None
+    supplier: Code = None
+    product: Code = None
+    start: Annotated[Time, "start start_date"] = None
+    end: Annotated[Time, "end end_date"] = None
+    entries: Number = None
+    views: Number = None
+    max_rank: Number = None
+
+
 class PurchaseColumns(ClickColumns):
     """The user's name for each column of a purchase log."""
 
@@ -253,9 +270,25 @@ class Purchases(Source):
 class Clicks(Source):
     """The ``[clicks]`` section."""
 
-    read_as = "log"
+    kind = "log"
 
     columns: ClickColumns = ClickColumns()
+
+
+class ImpressionLog(Source):
+    """The ``[impressions]`` section: what the serving system really showed."""
+
+    kind = "log"
+
+    columns: ImpressionColumns = ImpressionColumns()
+
+
+class Campaigns(Source):
+    """The ``[campaigns]`` section: entries or views that are promised over a period."""
+
+    kind = "rules"
+
+    columns: CampaignColumns = CampaignColumns()
 
 
 class Resellers(Source):
@@ -273,7 +306,7 @@ class Erased(Source):
 class Suppliers(Source):
     """The ``[suppliers]`` section: floors and ceilings on the entries of a supplier's products."""
 
-    read_as = "rules"
+    kind = "rules"
 
     columns: SupplierColumns = SupplierColumns()
 
@@ -302,6 +335,8 @@ class InputSettings(Section):
     allowed: Pairs | None = None
     suppliers: Suppliers | None = None
     erased: Erased | None = None
+    impressions: ImpressionLog | None = None
+    campaigns: Campaigns | None = None
     rules: RuleSettings = RuleSettings()
 
     @model_validator(mode="after")

@@ -2,6 +2,7 @@ import argparse
 import hashlib
 import tomllib
 
+import pandas as pd
 import pytest
 
 from fairalloc.cli.init import register
@@ -140,3 +141,12 @@ def test_it_finds_a_supplier_and_usable_stock(tmp_path, capsys, units, taken, sa
     assert (columns["supplier"], columns.get("stock")) == ("Vendor", "On hand" if taken else None)
     assert said in capsys.readouterr().out
     assert "sold_within_days" not in config["rules"]
+
+
+@pytest.mark.parametrize(("months", "season"), [(13, None), (14, True)])
+def test_the_season_is_turned_on_for_a_log_of_14_months(tmp_path, months, season):
+    days = pd.date_range("2023-02-01", pd.Timestamp("2023-01-31") + pd.DateOffset(months=months))
+    rows = [f"r{k % 9},p{k % 7},{day.date()},2\n" for k, day in enumerate(days.repeat(3))]
+    text = "".join(["customer,sku,date,price\n", "r1,p1,2001-01-01,2\n", *rows])
+    (tmp_path / "log.csv").write_text(text)
+    assert init(tmp_path / "log.csv", tmp_path / "a.toml")["expertise"].get("season") is season

@@ -4,7 +4,7 @@ import datetime
 
 import pytest
 
-from fairalloc.inputs.partitions import last_days
+from fairalloc.inputs.partitions import day_ranges
 from fairalloc.inputs.window import TimeWindow, last_regular_day, today
 from fairalloc.runs.guards import check_input
 from fairalloc.settings.output import Guards
@@ -35,7 +35,11 @@ def test_a_file_ends_where_the_next_of_its_series_begins():
     paths = ["a/2024-03-01.csv", "a/2024-03-08.csv", "b/2024-03-02.csv", "all.csv"]
     paths += [f"year=2024/month=3/day={day}/part-{day}.csv" for day in (9, 10)]
     paths += [f"signup_date=2024-03-0{day}/x.csv" for day in (1, 2)]
-    assert last_days(paths) == {paths[0]: MARCH_1 + 7, paths[4]: MARCH_1 + 9}
+    assert day_ranges([*paths, "a/2024-03-15.csv"]) == {
+        paths[0]: (0, MARCH_1 + 7),
+        paths[1]: (MARCH_1, MARCH_1 + 14),
+        paths[4]: (0, MARCH_1 + 9),
+    }
 
 
 HISTORY = [f"r,p,2024-03-{day:02},1" for day in range(1, 31) for _ in range(10)]

@@ -21,8 +21,8 @@ from fairalloc.inputs.limits import MAX_COLUMNS, MAX_ROW_CHARACTERS
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=([\t -~])"?\n', re.IGNORECASE)
 _LINES_IN_A_ROW = 1000
-# A row that ends before one of these, or before an id, was cut short.
-_OF_A_SALE = ("time", "quantity", "unit_price", "line_total")
+# A row that ends before one of these, or before an id or a time, was cut short.
+_OF_A_SALE = ("quantity", "unit_price", "line_total")
 
 csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_ROW_CHARACTERS))
 
@@ -49,7 +49,7 @@ class _Layout:
         self.named = max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
         self.padded = max(self.named, max(widths, key=widths.count))
         self.positions = {role: positions.get(role) for role in self.positions or positions}
-        needed = (r.name for r in reading.request.roles if r.kind == "id" or r.name in _OF_A_SALE)
+        needed = (r.name for r in reading.request.roles if not r.optional or r.name in _OF_A_SALE)
         self.least = max([2, *(positions.get(role, 0) + 1 for role in needed)])
         # A short row may be shifted, so it shows what a column holds only if most rows are short.
         below = [row for row in below if len(row) >= max(widths, key=widths.count)]

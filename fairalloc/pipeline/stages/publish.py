@@ -81,7 +81,7 @@ class Publisher:
                 settings.guards, manifest, inputs.date, current, tables["products"]
             )
             self._heed(tripped)
-            self.warnings += inputs.new_values(current.manifest if current else None)
+            self.warnings += inputs.new_values(current.facts.column_values if current else {})
             write_reseller_tables(self._draft, results, resellers, lists, settings)
             for name, table in tables.items():
                 self._draft.write_table(name, table)

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 
 from fairalloc.engine.storage import open_storage
 from fairalloc.expertise.events import reseller_events
+from fairalloc.expertise.season import days_counted
 from fairalloc.inputs.files import passing_over
 from fairalloc.inputs.read import Inputs, read_inputs
 from fairalloc.pipeline.context import Context
@@ -34,7 +35,8 @@ def read(
     with job.stage("read"):
         output = open_storage(settings.output.path, job.spark)
         job.enter_context(passing_over(output, [layout.POINTER, layout.RUNS]))
-        inputs = read_inputs(job.spark, settings, date, frames)
+        counted = days_counted(settings.expertise.horizon_days) if settings.expertise.season else []
+        inputs = read_inputs(job.spark, settings, date, frames, counted)
         job.callback(inputs.release)
         events = job.cached(
             reseller_events(inputs, job.seed, settings.expertise.units == "learned")
