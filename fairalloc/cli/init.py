@@ -42,6 +42,12 @@ exclude_products = {excluded}
 {others}
 
 {recommended}
+[guards]
+# A run is not published if its expected revenue rises by more than this share (2 is 200%), or if
+# more than this share of the entries changes. `fairalloc run --force` overrides them.
+max_revenue_rise = 2
+max_changed_share = 0.5
+
 [output]
 path = "out"
 """

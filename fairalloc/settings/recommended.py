@@ -25,12 +25,6 @@ exposure_share = 0.5
 # One of last night's entries is replaced only where that gains this share of the list's worth.
 min_gain = 0.01
 
-[guards]
-# A run is not published if its expected revenue rises by more than this share (2 is 200%), or if
-# more than this share of the entries changes. `fairalloc run --force` overrides them.
-max_revenue_rise = 2
-max_changed_share = 0.5
-
 [expertise]
 # Forecast how many units a sale moves. With "one", every sale counts as a single unit.
 units = "{units}"
