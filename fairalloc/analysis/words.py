@@ -83,11 +83,11 @@ def bounds_kept(facts: Facts) -> str:
 
 
 def describe_objective(facts: Facts) -> str:
-    """Name the weights that are in force, or give ``""``."""
-    weights = dict(facts.settings.objective)
+    """Name what the score counts beside Nash welfare, or give ``""``."""
+    weights, named = dict(facts.settings.objective), ["with lift"] * bool(facts.lift)
     if any(dict(facts.settings_of(arm).objective) != weights for arm in facts.arms_with_lists):
-        return "each arm's own weights"
-    return ", ".join(f"{name} {weight:g}" for name, weight in weights.items() if weight)
+        return ", ".join(["each arm's own weights", *named])
+    return ", ".join([f"{name} {weight:g}" for name, weight in weights.items() if weight] + named)
 
 
 def differences(facts: Facts, arm: str) -> str:
@@ -143,6 +143,11 @@ def rules_kept(facts: Facts) -> dict[str, str]:
         said["rules.keep_best"] = f"each list keeps its reseller's best {best:,}"
         if dropped := counts.kept_dropped:
             said["rules.keep_best"] += f", but for {dropped:,} that a ceiling or stock forbids"
+    if (most := rules.max_repeats) is not None:
+        said["rules.max_repeats"] = f"at most {counted(most, 'repeat')} on a list"
+    if part := settings.lift.withhold:
+        withheld = counted(counts.pairs("withheld"), "pair")
+        said["lift.withhold"] = f"{withheld} withheld this week, {100 * part:g}% of the wanted"
     roster = settings.resellers and settings.resellers.columns
     if roster and (roster.min_products or roster.max_products):
         said["resellers.columns"] = "the roster's own list lengths"

@@ -39,7 +39,8 @@ class Forecast:
 
     def model(self) -> ProductModel:
         """Return the products' side."""
-        return ProductModel(self.blend.product_model(self.features).factors[: self.listable])
+        factors = self.blend.product_model(self.features).factors[: self.listable]
+        return ProductModel(factors, embedding_size=self.features.factors.shape[1])
 
     def profiles(self, events: Events) -> Profiles:
         """Return the side of the resellers behind `events`."""

@@ -11,15 +11,17 @@ from pyspark.sql import functions as F
 from scipy.sparse import csr_array
 
 from fairalloc.engine.arrow import to_arrow
+from fairalloc.expertise.history import Events
 from fairalloc.expertise.model import ProductModel, Profiles, ResellerUnits
+from fairalloc.expertise.pairs import starts_group
 
 PROFILE_SCHEMA = (
     "reseller_id string, key long, factors array<float>, history array<int>, "
-    "adjustments array<float>"
+    "adjustments array<float>, sold array<int>, last_sold array<int>"
 )
 #: What a profile gains if units are learned.
 UNITS_SCHEMA = "units float, bought array<int>, unit_factors array<float>"
-MODEL_COLUMNS = ("factors", "history", "adjustments", "units", "bought", "unit_factors")
+MODEL_COLUMNS = ("factors", "history", "adjustments", "units", "bought", "unit_factors", "sold")
 _KEYS = 2**62
 
 
@@ -75,13 +77,25 @@ def read_profiles(table: pa.Table | pa.RecordBatch) -> Profiles:
     if "units" in table.column_names:
         own = np.array(table["units"], np.float32)
         units = ResellerUnits(own, sparse("bought", "unit_factors"))
-    return Profiles(factors, sparse("history", "adjustments"), units)
+    lift = sparse("lifted", "lifts") if "lifted" in table.column_names else None
+    return Profiles(factors, sparse("history", "adjustments"), units, lift)
 
 
 def profile_columns(profiles: Profiles) -> dict[str, pa.Array]:
-    """Return the columns of `PROFILE_SCHEMA` after the id and the key."""
+    """Return the model's own columns of `PROFILE_SCHEMA`."""
     pairs = _sparse_columns(profiles.adjustments, "history", "adjustments")
     return {"factors": as_lists(profiles.factors)} | pairs
+
+
+def sold_columns(events: Events, listable: int) -> dict[str, pa.Array]:
+    """Return the products ``sold``, of the first `listable`, and the day each was ``last_sold``."""
+    sales = events.where(~events.clicks & (events.products < listable))
+    last = np.roll(starts_group(sales.rows, sales.products), -1)
+    starts = np.searchsorted(sales.rows[last], np.arange(len(events.keys) + 1))
+    return {
+        name: pa.ListArray.from_arrays(starts, values[last].astype(np.int32))
+        for name, values in {"sold": sales.products, "last_sold": sales.days}.items()
+    }
 
 
 def units_columns(units: ResellerUnits) -> dict[str, pa.Array]:

@@ -183,4 +183,5 @@ def _from_factors(
             "adjustments": F.array(),
         }
     )
-    return _Given(ProductModel(factors.astype(np.float32), link), rows, newcomer, warnings)
+    model = ProductModel(factors.astype(np.float32), link, embedding_size=rank)
+    return _Given(model, rows, newcomer, warnings)

@@ -20,6 +20,7 @@ from fairalloc.expertise.frames import (
     Learned,
     collect_sample,
     profile_columns,
+    sold_columns,
     units_columns,
 )
 from fairalloc.expertise.history import Events, History
@@ -63,21 +64,26 @@ def learn_expertise(
     }
     if season:
         description["season"] = fitted.season
-    profiles = _profiles(resellers, fitted.forecast, units)
+    profiles = _profiles(resellers, listable, fitted.forecast, units)
     return Learned(model, profiles, count, description, fitted.backtest, fitted.warnings)
 
 
-def with_units(
+def with_sales(
     given: Learned, inputs: Inputs, resellers: DataFrame, settings: Expertise
 ) -> Learned:
-    """Add learned units to the user's own scores, whose resellers need not be in the log."""
-    units = _fit_units(inputs, _sample(resellers, settings)[1], settings)
-    nothing = {"events": F.array().cast("array<long>"), "amounts": F.array().cast("array<float>")}
+    """Add what was sold, and any learned units, to the user's own scores.
+
+    Their resellers need not be in the log.
+    """
+    units, nothing = None, {"events": F.array().cast("array<long>")}
+    if settings.units == "learned":
+        units = _fit_units(inputs, _sample(resellers, settings)[1], settings)
+        nothing["amounts"] = F.array().cast("array<float>")
     rows = given.profiles.join(resellers.drop("key"), "reseller_id", "left").withColumns(
         {name: F.coalesce(name, empty) for name, empty in nothing.items()}
     )
-    model = replace(given.model, units=units.products())
-    return replace(given, model=model, profiles=_profiles(rows, None, units))
+    model = replace(given.model, units=units.products() if units else None)
+    return replace(given, model=model, profiles=_profiles(rows, len(inputs.products), None, units))
 
 
 def _sample(resellers: DataFrame, settings: Expertise) -> tuple[int, Events]:
@@ -92,7 +98,7 @@ def _fit_units(inputs: Inputs, events: Events, settings: Expertise) -> UnitsMode
 
 
 def _profiles(
-    resellers: DataFrame, forecast: Forecast | None, units: UnitsModel | None
+    resellers: DataFrame, listable: int, forecast: Forecast | None, units: UnitsModel | None
 ) -> DataFrame:
     """Replace each reseller's events with what the given models make of them."""
     shared = resellers.sparkSession.sparkContext.broadcast((forecast, units))
@@ -105,6 +111,7 @@ def _profiles(
             yield pa.record_batch(
                 {name: batch[name] for name in kept}
                 | (profile_columns(forecast.profiles(events)) if forecast else {})
+                | sold_columns(events, listable)
                 | (units_columns(units.resellers(events)) if units else {})
             )
 

@@ -21,22 +21,28 @@ class ResellerUnits:
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """The resellers' side of the model."""
+    """The resellers' side of the model. `lift` has a factor for the pairs whose own is not 1."""
 
     factors: np.ndarray
     adjustments: csr_array
     units: ResellerUnits | None = None
+    lift: csr_array | None = None
 
     def take(self, rows: np.ndarray) -> "Profiles":
         """Return the profiles of `rows`, in that order."""
         units = self.units and ResellerUnits(self.units.own[rows], self.units.pairs[rows])
-        return Profiles(self.factors[rows], self.adjustments[rows], units)
+        lift = None if self.lift is None else self.lift[rows]
+        return Profiles(self.factors[rows], self.adjustments[rows], units, lift)
 
 
 @dataclass(frozen=True, eq=False)
 class ProductModel:
-    """The products' side, which every task holds whole. Without `units`, a sale is one unit."""
+    """The products' side, which every task holds whole. Without `units`, a sale is one unit.
+
+    The first `embedding_size` factors say which products are alike. The others are biases.
+    """
 
     factors: np.ndarray
     link: Literal["sigmoid", "clip"] = "sigmoid"
     units: np.ndarray | None = None
+    embedding_size: int = 0

@@ -18,7 +18,7 @@ _BLOCK_CELLS = 250_000
 
 
 class Utilities:
-    """Expertise times units times `revenue`, as the allocation core's `Stream`.
+    """Expertise times units times `revenue`, and times any lift, as the allocation core's `Stream`.
 
     Rows come from BLAS, which rounds a row by its place in the block. So results repeat only if
     the same blocks are asked for. So many `helpers` may score blocks ahead, which changes none.
@@ -38,11 +38,13 @@ class Utilities:
         )
         self._own_units, self._pair_units = units.own, csr_arrays(units.pairs)
         self._adjustments = csr_arrays(profiles.adjustments)
+        self._lift = None if profiles.lift is None else csr_arrays(profiles.lift)
         self._blocks = [np.empty((0, len(revenue)), np.float32)] * (1 + helpers)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         if isinstance(index, tuple):
-            return self.expertise(*index) * self._revenue[index[1]] * self.units(*index)
+            utility = self.expertise(*index) * self._revenue[index[1]] * self.units(*index)
+            return utility if self._lift is None else utility * self.lift(*index)
         return self._rows(index, 0)
 
     def each(self, parts: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -66,6 +68,8 @@ class Utilities:
         np.matmul(profiles.factors[index], self._columns, out=rows)
         sigmoid, units = self._model.link == "sigmoid", (self._own_units, self._pair_units)
         _finish(rows, index, self._adjustments, sigmoid, self._scale, *units)
+        if self._lift is not None:
+            _multiply(rows, index, self._lift)
         return rows
 
     def expertise(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
@@ -82,6 +86,12 @@ class Utilities:
         pairs = resellers.astype(np.int64), products.astype(np.int64)
         factors = self._own_units[resellers] * _look_up(self._pair_units, *pairs, 1.0)
         return (factors * self._product_units[products]).astype(np.float32)
+
+    def lift(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Return the lift of the given pairs."""
+        if self._lift is None:
+            return np.ones(len(resellers))
+        return _look_up(self._lift, resellers.astype(np.int64), products.astype(np.int64), 1.0)
 
 
 def score_all(
@@ -140,6 +150,14 @@ def _finish(
         _apply_link(row, sigmoid, scale, own_units[i])
         for k in range(unit_starts[i], unit_starts[i + 1]):
             row[bought[k]] *= factors[k]
+
+
+@kernel
+def _multiply(rows: np.ndarray, resellers: np.ndarray, factors: _Csr) -> None:
+    starts, products, values = factors
+    for at, i in enumerate(resellers):
+        for k in range(starts[i], starts[i + 1]):
+            rows[at, products[k]] *= values[k]
 
 
 @kernel

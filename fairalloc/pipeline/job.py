@@ -7,16 +7,23 @@ prices then prove how near the lists are to the best.
 
 import datetime
 from collections.abc import Mapping
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from fairalloc.inputs.values.times import day_number
+from fairalloc.errors import InfeasibleError
+from fairalloc.expertise.frames import Learned
+from fairalloc.inputs.read import Inputs
+from fairalloc.inputs.values.times import date_of, day_number
 from fairalloc.pipeline.bounds.refusals import check_algorithm, check_before_training
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.impressions import read_showings
+from fairalloc.pipeline.lift.night import LiftNight
 from fairalloc.pipeline.output.metrics import measure
 from fairalloc.pipeline.output.reseller_tables import all_lists
+from fairalloc.pipeline.previous import PreviousRun
 from fairalloc.pipeline.resellers import Resellers, unknown_activity, with_rules
-from fairalloc.pipeline.results import ArmResult
+from fairalloc.pipeline.results import ArmResult, Night
 from fairalloc.pipeline.stages.allocate import allocate
 from fairalloc.pipeline.stages.certify import certify
 from fairalloc.pipeline.stages.cluster import cluster
@@ -50,19 +57,54 @@ def run_job(
         check_before_training(settings, inputs.products, logs.resellers)
         learned, base = learn(job, logs, settings), publisher.base
         clustered, elbow = cluster(job, learned, base, settings)
-        resellers = Resellers(with_rules(clustered, inputs, settings, base), learned.resellers)
-        plans = constrain(job, resellers, inputs, learned.model, base, settings)
-        publisher.warnings += unknown_activity(resellers.frame, inputs, settings)
+        night = decide(job, learned, clustered, inputs, base, settings)
+        publisher.warnings += night.warnings
+        lists = all_lists(night.results, night.resellers, settings)
+        metrics = measure(job, night.results, lists, learned.resellers, settings)
+        return publisher.publish(learned, elbow, night, lists, metrics)
+
+
+def decide(
+    job: Context,
+    learned: Learned,
+    clustered: DataFrame,
+    inputs: Inputs,
+    base: PreviousRun | None,
+    settings: Settings,
+) -> Night:
+    """Decide the lists of every arm."""
+    lift, showings = LiftNight(inputs, base, settings), None
+    if settings.impressions:
+        with job.stage("read impressions"):
+            showings = read_showings(inputs, learned.profiles, base, lift.first_day_needed)
+    frame = lift.with_history(with_rules(clustered, inputs, settings, base), showings)
+    resellers = Resellers(frame, learned.resellers)
+    warnings = unknown_activity(frame, inputs, settings) + (showings.warnings if showings else [])
+
+    def solve() -> list[ArmResult]:
+        plans, results = constrain(job, resellers, inputs, learned.model, base, settings, lift), []
         if settings.experiment is None:  # the shards now hold all that is needed
             learned.profiles.unpersist()
-            resellers.frame.unpersist()
-        results = []
-        for plan in plans:  # one for each arm of an experiment
+            frame.unpersist()
+        for plan in plans:
             start = price(job, plan, str(inputs.date))
             quotas = set_quotas(job, plan, start)
             plan, allocated = allocate(job, plan, start, quotas)
             certified = certify(job, plan, allocated, day_number(inputs.date))
             results.append(ArmResult(plan, allocated, certified))
-        lists = all_lists(results, resellers, settings)
-        metrics = measure(job, results, lists, resellers.count, settings)
-        return publisher.publish(learned, elbow, resellers, results, lists, metrics)
+        return results
+
+    try:
+        results = solve()
+    except InfeasibleError:
+        if not lift.withholds:
+            raise
+        lift.withholds = False
+        results = solve()
+        warnings.append(
+            "The floors can't be kept with pairs withheld, so lift.withhold measures nothing "
+            "until a run can withhold again. Lower it, or lower the highest floors."
+        )
+    facts: dict[str, Any] = {"lift": lift.facts(one.plan.shards for one in results)}
+    facts["days_without_impressions"] = showings and [str(date_of(day)) for day in showings.missing]
+    return Night(resellers, results, facts, lift.tables(), warnings)

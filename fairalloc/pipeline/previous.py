@@ -179,7 +179,7 @@ def _prices(tables: dict[str, pd.DataFrame], data: ProductData) -> Prices | None
         products["price"] - products.get("ceiling_price", 0),
         suppliers[data.supplier],
         products.get("stock_price", np.zeros(len(data))),
-        products["utility"],
+        products.get("lifted_utility", products["utility"]),
     )
     return Prices(*np.array(fields, float))
 

@@ -1,6 +1,7 @@
 """What the stages hand on. Without an experiment, the whole platform is one arm with no name."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from fairalloc.allocation.objective import ScoreTerms
 from fairalloc.pipeline.bounds.scope import Floors, Scope
 from fairalloc.pipeline.previous import CarriedOver
 from fairalloc.pipeline.products import ProductData
+from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.sharding.counts import ShardCounts
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.repair import Edits
@@ -29,7 +31,9 @@ ENTRY_COLUMNS = {
     **dict.fromkeys(["favourites", "pins"], pa.list_(pa.bool_())),
     "since": pa.list_(pa.int32()),
     "units": pa.list_(pa.float32()),
-    "kept": pa.list_(pa.bool_()),
+    **dict.fromkeys(["kept", "repeat"], pa.list_(pa.bool_())),
+    "lift": pa.list_(pa.float32()),
+    "similar_to": pa.list_(pa.string()),
 }
 #: A reseller's finished row.
 RESELLER_SCHEMA = pa.schema(
@@ -43,6 +47,7 @@ RESELLER_SCHEMA = pa.schema(
         "shortest": pa.int32(),  # the length that its list had to reach
         "utility": pa.float64(),
         "top_utility": pa.float64(),
+        "top_lifted_utility": pa.float64(),
         "top_product_ids": pa.list_(pa.string()),
         **ENTRY_COLUMNS,
     }
@@ -177,3 +182,14 @@ class ArmResult:
     plan: Plan
     allocated: Allocated
     certified: Certified
+
+
+@dataclass(frozen=True, eq=False)
+class Night:
+    """The `results` of all arms, and what else the run is to store and to say."""
+
+    resellers: Resellers
+    results: list[ArmResult]
+    facts: dict[str, Any]
+    tables: dict[str, pa.Table]
+    warnings: list[str]

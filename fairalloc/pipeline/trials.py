@@ -20,6 +20,7 @@ from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import day_number
 from fairalloc.pipeline.bounds.refusals import check_algorithm, rules_in_force
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.lift.night import LiftNight
 from fairalloc.pipeline.output.metrics import measure
 from fairalloc.pipeline.previous import PreviousRun
 from fairalloc.pipeline.resellers import Resellers, with_rules
@@ -81,7 +82,9 @@ class Trials:
         job, settings = self.job, settings.model_copy(update={"experiment": None})
         check_algorithm(settings)
         with job.briefly():
-            [plan] = constrain(job, self.resellers, self.inputs, self.model, None, settings)
+            lift = LiftNight(self.inputs, None, settings)
+            lift.withholds = False
+            [plan] = constrain(job, self.resellers, self.inputs, self.model, None, settings, lift)
             start = price(job, plan, "")
             if (quotas := set_quotas(job, plan, start)) is not None:
                 job.cached(quotas.frame)

@@ -122,6 +122,26 @@ class ServedExperiment(_Part):
     shares: dict[str, float]
 
 
+class Caused(_Part):
+    """The revenue that listing the tested pairs caused, `out_of` all that they earned."""
+
+    revenue: float
+    low: float
+    high: float
+    out_of: float
+
+
+class Lift(_Part):
+    """The state of the measurement of lift, and each arm's factor for each kind of pair."""
+
+    test_start: datetime.date | None
+    weeks_measured: float
+    learned: bool
+    weeks_to_go: int | None
+    caused: Caused | None
+    factors: dict[str, list[float]]
+
+
 class Model(_Part):
     """How expertise was found, and how the stored factors give it."""
 
@@ -189,6 +209,8 @@ class Facts(_Part):
     change: Change | None
     experiment: RunningExperiment | None = None
     experiments: dict[str, ServedExperiment] | None = None
+    lift: Lift | None = None
+    days_without_impressions: list[datetime.date] | None = None
     model: Model
     backtest: Backtest | None
     clusters: Clustering

@@ -86,7 +86,7 @@ def check_totals(
         ("products", "The number of products", "max_product_fall", ",.0f"),
     ]
     if not changed(Effect.REVENUE, settings, previous.stored_settings):
-        limits.append(("revenue", "Expected revenue", "max_revenue_fall", ",.2f"))
+        limits.append((*_revenue_figure(previous), "max_revenue_fall", ",.2f"))
     sentences = []
     for total, subject, setting, style in limits:
         limit, now = getattr(guards, setting), totals.get(total)
@@ -126,7 +126,7 @@ def compare_with_current(
     # New arms move revenue and rewrite lists by design.
     if _arms_changed(running and RunningExperiment.model_validate(running), earlier.experiment):
         causes.append("the experiment")
-        totals["revenue"] = share = None
+        totals["revenue"] = totals["upper_bound"] = share = None
     tripped = check_totals(guards, totals, manifest["settings"], date, earlier)
     if limit is not None and share and share > limit:
         tripped.append(
@@ -134,11 +134,13 @@ def compare_with_current(
             f"(guards.max_changed_share = {limit:g})."
         )
 
-    now, before = manifest["totals"]["revenue"], earlier.totals.revenue
+    if bool(manifest.get("lift")) != bool(earlier.lift):  # the two figures then differ by design
+        return tripped, []
+    name, subject = _revenue_figure(earlier)
+    now, before = manifest["totals"][name], getattr(earlier.totals, name)
     rise, limit = (now - before) / before if before else 0.0, guards.max_revenue_rise
     jump = (
-        f"Expected revenue rose by {rise:,.1%}, from {before:,.2f} in run {earlier.run_id} to "
-        f"{now:,.2f}"
+        f"{subject} rose by {rise:,.1%}, from {before:,.2f} in run {earlier.run_id} to {now:,.2f}"
     )
     if limit is not None and rise > limit and not causes:
         rises = _largest_rises(products, previous)
@@ -149,6 +151,17 @@ def compare_with_current(
     if causes:
         advice = f"That may come from the change of {', '.join(causes)}."
     return tripped, [f"{jump}.{_largest_rises(products, previous)} {advice}"]
+
+
+def _revenue_figure(run: Facts) -> tuple[str, str]:
+    """Return the total that shows broken prices or forecasts, and its name in a sentence.
+
+    Lift moves expected revenue by design, week after week. The bound on Nash welfare is then that
+    of the best lists without the lift, so only the inputs move it.
+    """
+    if run.lift:
+        return "upper_bound", "The worth of a typical reseller's best products"
+    return "revenue", "Expected revenue"
 
 
 def _arms_changed(new: RunningExperiment | None, old: RunningExperiment | None) -> bool:

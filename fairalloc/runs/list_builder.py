@@ -22,12 +22,17 @@ class ListBuilder:
         prices: StoredPrices,
         own: list[ResellerRules],
         utility: np.ndarray,
+        lift: np.ndarray | None,
         active: np.ndarray,
     ) -> None:
-        self._rules, self._prices, self._utility = rules, prices, utility
+        self._rules, self._prices = rules, prices
+        self._utility = utility if lift is None else utility * lift
         self._open = np.stack([one.open for one in own])
+        self._barred = prices.sold_out | (prices.barred & active[:, None])
         self._least, self._most = np.array([(one.min_products, one.max_products) for one in own]).T
-        self._bonus = utility * prices.per_money
+        self._bonus = self._utility * prices.per_money
+        if lift is not None:
+            self._bonus += (self._utility - utility) * prices.stock_price
         # An idle reseller's entries count for no floor or ceiling.
         self._bonus[slice(None) if active.all() else active] += prices.per_list
         self._within_ceilings = ~prices.at_ceiling | ~active[:, None]
@@ -40,7 +45,7 @@ class ListBuilder:
         lists[:, : stored.shape[1]] = stored
         lists[gone[lists] | ~np.take_along_axis(self._open, lists, 1)] = FREE
         staying = lists != FREE
-        self._open &= ~(gone | self._prices.barred)
+        self._open &= ~(gone | self._barred)
 
         if keep_best:
             self._add_best(lists, lengths, keep_best)
@@ -62,7 +67,10 @@ class ListBuilder:
 
     def _add_best(self, lists: np.ndarray, lengths: np.ndarray, count: int) -> None:
         """Give free slots to those of a reseller's best `count` that its list lacks."""
-        rules, free = self._rules, self._open & self._within_ceilings & ~self._prices.scarce
+        rules, free = (
+            self._rules,
+            self._open & self._within_ceilings & (self._prices.stock_price <= 0),
+        )
         # Most lists have `count` entries that are better than any product that could join them.
         rival = (self._utility * (free & rules.fitting(lists))).max(axis=1)
         better = (self._worth(lists, -np.inf) >= rival[:, None]).sum(axis=1)

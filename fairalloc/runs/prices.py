@@ -22,16 +22,17 @@ class StoredPrices(NamedTuple):
         For each unit of expected revenue: the objective's weights, less the price of the stock.
     at_ceiling
         One more active reseller would break the product's ceiling, or its supplier's.
-    scarce
-        Its stock limited the lists.
-    barred
-        It has no stock or a ceiling of 0, so it may be on no list.
+    stock_price
+        The part of `per_money` that the stock takes, and that no lift changes.
+    sold_out, barred
+        It has no stock, or a ceiling of 0. As in the job, no ceiling binds an idle reseller.
     """
 
     per_list: np.ndarray
     per_money: np.ndarray
     at_ceiling: np.ndarray
-    scarce: np.ndarray
+    stock_price: np.ndarray
+    sold_out: np.ndarray
     barred: np.ndarray
 
 
@@ -60,6 +61,7 @@ def read_prices(run: StoredTables, arm: str | None) -> StoredPrices:
         per_list.astype(np.float32),
         column(products, "money_price", 0).astype(np.float32),
         room <= 0,
-        column(products, "stock_price", 0) > 0,
-        (ceilings == 0) | (column(products, "stock", np.inf) == 0),
+        column(products, "stock_price", 0).astype(np.float32),
+        column(products, "stock", np.inf) == 0,
+        ceilings == 0,
     )

@@ -40,6 +40,8 @@ class StoredModel:
         self.columns = ["factors", "history", "adjustments"]
         if self._units is not None:
             self.columns += ["units", "bought", "unit_factors"]
+        self.has_lift = run.facts.lift is not None
+        self.columns += ["lifted", "lifts"] * self.has_lift
 
     def expertise(self, rows: pa.Table) -> np.ndarray:
         """Return the probabilities of a sale."""
@@ -70,6 +72,13 @@ class StoredModel:
         utility: np.ndarray = sales.astype(dtype, copy=False)
         utility *= self.revenue.astype(dtype, copy=False)
         return utility
+
+    def lift(self, rows: pa.Table) -> np.ndarray:
+        """Return the factors by which the lists were chosen, beside the utilities."""
+        lift = np.ones((len(rows), len(self.revenue)), np.float32)
+        if self.has_lift:
+            lift[_pairs(rows["lifted"])] = flatten(rows["lifts"], np.float32)
+        return lift
 
 
 def _pairs(products: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:

@@ -108,8 +108,12 @@ class ListServer:
             rules = self._rules.for_resellers(profiles, arms[members])
             for start in range(0, len(members), step):
                 some, own = members[start : start + step], list(islice(rules, step))
-                utility = self._model.utility(profiles.slice(start, step), np.float32)
-                builder = ListBuilder(self._rules, self._prices[arm], own, utility, active[some])
+                model, block = self._model, profiles.slice(start, step)
+                scores = (
+                    model.utility(block, np.float32),
+                    model.lift(block) if model.has_lift else None,
+                )
+                builder = ListBuilder(self._rules, self._prices[arm], own, *scores, active[some])
                 blocks.append((some, builder.build(lists[some], gone, self._rules.keep_best[arm])))
         lists = _widened(lists, max((built.shape[1] for _, built in blocks), default=0))
         for some, built in blocks:

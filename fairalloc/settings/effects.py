@@ -62,13 +62,19 @@ _EFFECTS = {
     **{rule.setting: _RULE for rule in PAIR_RULES},
     "rules.max_per_category": _RULE,
     "rules.max_per": _RULE,
+    "lift.repeat": _BOTH,
+    "lift.fatigue": _BOTH,
+    "lift.learn": _BOTH,
     "rules.active_days": _BOTH,
     "rules.sold_within_days": _BOTH,
     "experiment": Effect.PRICES,  # it may not have started, so the guards look at the arms
 }
 # Runs of earlier releases lack the newer settings, and behaved as their defaults do. Most of those
 # are empty or 0; these are the others.
-_DEFAULTS = {"expertise.units": "one", "allocation.share_by": "product"}
+_DEFAULTS: dict[str, Any] = {"expertise.units": "one", "allocation.share_by": "product"}
+_DEFAULTS |= {"lift.repeat": 1, "lift.fatigue": 1}
+# For these, 0 doesn't mean off.
+_ZERO_COUNTS = ("rules.max_repeats", "lift.repeat", "lift.fatigue")
 
 
 def changed(effect: Effect, new: Mapping[str, Any], old: Mapping[str, Any]) -> list[str]:
@@ -87,6 +93,7 @@ def depends_on_base(settings: Mapping[str, Any]) -> bool:
     return any(
         _value(one, "stability.min_gain")
         or _value(one, "allocation.carry_over")
+        or any(_value(one, f"lift.{key}") for key in ("fatigue", "withhold", "learn"))
         # These allocate within clusters, and the clusters start from the previous run's.
         or _value(one, "allocation.scope") == "cluster"
         or _value(one, "allocation.algorithm") not in (None, "nash_refine")
@@ -109,6 +116,8 @@ def _value(settings: Mapping[str, Any], name: str) -> Any:
     if name == "clusters.k" and _look_up(settings, "allocation.scope") != "cluster":
         return None
     value = _look_up(settings, name)
+    if name in _ZERO_COUNTS and value == 0:
+        return "0"
     return value if value and value != _DEFAULTS.get(name) else None
 
 

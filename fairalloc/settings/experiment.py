@@ -17,7 +17,7 @@ CONTROL = "control"
 MAX_ARMS = 20
 # Arms' names go into SQL, JSON keys and tables, so they hold nothing that needs quoting.
 _ARM_NAME = re.compile(r"[\w-]{1,40}")
-_SECTIONS = ("allocation", "objective", "stability", "rules")
+_SECTIONS = ("allocation", "objective", "stability", "rules", "lift")
 
 
 class Arm(Section):
@@ -29,11 +29,14 @@ class Arm(Section):
     objective: dict[str, Any] = Field(default_factory=dict)
     stability: dict[str, Any] = Field(default_factory=dict)
     rules: dict[str, Any] = Field(default_factory=dict)
+    lift: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _overrides_are_allowed(self) -> Self:
-        if others := sorted(self.rules.keys() - {"keep_best"}):
-            raise ValueError(f"of [rules], an arm can override only keep_best, not {others[0]}")
+        if others := sorted(self.rules.keys() - {"keep_best", "max_repeats"}):
+            raise ValueError(
+                f"of [rules], an arm can override only keep_best and max_repeats, not {others[0]}"
+            )
         if self.overrides and not self.lists:
             raise ValueError(
                 f"with lists = false there is nothing for {next(iter(self.overrides))} to change: "

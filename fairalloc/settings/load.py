@@ -23,6 +23,7 @@ from fairalloc.settings.allocation import AllocationSettings, Clusters, Objectiv
 from fairalloc.settings.experiment import CONTROL, Experiment
 from fairalloc.settings.expertise import Expertise
 from fairalloc.settings.inputs import InputSettings
+from fairalloc.settings.lift import LiftSettings
 from fairalloc.settings.output import Guards, Output
 from fairalloc.settings.secrets import redact
 
@@ -43,6 +44,7 @@ class Settings(InputSettings):
     allocation: AllocationSettings = AllocationSettings.model_validate({})
     objective: ObjectiveSettings = ObjectiveSettings()
     stability: Stability = Stability()
+    lift: LiftSettings = LiftSettings()
     experiment: Experiment | None = None
     output: Output
     guards: Guards = Guards()
@@ -119,6 +121,15 @@ class Settings(InputSettings):
                 problem = _describe(error.errors()[0]).removesuffix(".")
                 raise ValueError(f"experiment.arms.{name}: {problem}") from None
         return self
+
+    @property
+    def arms_with_lists(self) -> "dict[str | None, Settings]":
+        """The settings of each arm that gets lists. Without an experiment, the only arm is None."""
+        if (experiment := self.experiment) is None:
+            return {None: self}
+        return {
+            name: self.for_arm(name) for name in experiment.shares if experiment.has_lists(name)
+        }
 
     def for_arm(self, name: str) -> "Settings":
         """Return the settings of one arm of the experiment, with no experiment of their own.

@@ -59,6 +59,8 @@ class PairRule(NamedTuple):
 PAIR_RULES = (
     PairRule("blocked", Does.CLOSES, "[blocked]", "blocked"),
     PairRule("allowed", Does.RESTRICTS, "[allowed]", "not among its allowed products"),
+    PairRule("surplus", Does.CLOSES, "rules.max_repeats", "a repeat beyond rules.max_repeats"),
+    PairRule("withheld", Does.CLOSES, "lift.withhold", "withheld this week, to measure the lift"),
     PairRule("pinned", Does.PINS, "[pinned]", "pinned"),
     PairRule("kept", Does.KEEPS, "rules.keep_best", "one of its best, which are always kept"),
 )
@@ -86,6 +88,8 @@ class RuleSettings(Section):
         ``catalog.columns`` names so.
     keep_best
         Every list holds this many of its reseller's best products.
+    max_repeats
+        Of the products that a reseller has sold, only so many of its best are open to it.
     active_days
         Floors and ceilings count only resellers with an event in so many days, and newcomers.
     sold_within_days
@@ -96,5 +100,6 @@ class RuleSettings(Section):
     max_per_category: _Cap | None = None
     max_per: dict[_Column, _Cap] = Field(default_factory=dict)
     keep_best: int = Field(default=0, ge=0, le=1_000)
+    max_repeats: int | None = Field(default=None, ge=0, le=1_000_000)
     active_days: int | None = Field(default=None, ge=1, le=100_000)
     sold_within_days: int | None = Field(default=None, ge=1, le=100_000)

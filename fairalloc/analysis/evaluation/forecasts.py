@@ -17,14 +17,15 @@ from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.run import Run
 from fairalloc.runs.tables import flatten, list_owners
 
-_ENTRIES = "reseller_id string, product int, expertise double, utility double"
+_ENTRIES = "reseller_id string, product int, expertise double, utility double, repeat boolean"
 _MAX_CELLS, _BLOCK_CELLS = 500_000_000, 2_000_000
 
 
 def published_lists(spark: SparkSession, run: Run) -> DataFrame:
-    """Return the run's entries: ``reseller_id``, ``product``, ``expertise`` and ``utility``."""
+    """Return the run's entries: ``reseller_id``, ``product``, and their figures."""
     entries = numbered(_table(spark, run, "allocations"), run)
-    return entries.select("reseller_id", "product", "expertise", "utility")
+    repeat = "repeat" if "repeat" in entries.columns else F.lit(False).alias("repeat")
+    return entries.select("reseller_id", "product", "expertise", "utility", repeat)
 
 
 def resellers_with_lists(spark: SparkSession, run: Run) -> DataFrame:
@@ -44,14 +45,20 @@ def top_lists(spark: SparkSession, run: Run) -> DataFrame:
                 expertise = model.expertise(rows)
             utility = expertise * model.units(rows) * model.revenue
             arms = rows["arm"].to_pylist() if "arm" in rows.column_names else None
-            lists = list(map(rules.top_list, utility, rules.for_resellers(rows, arms)))
+            lists = list(
+                map(rules.top_list, utility * model.lift(rows), rules.for_resellers(rows, arms))
+            )
             owners = np.repeat(np.arange(len(rows)), [len(one) for one in lists])
             products = np.concatenate(lists).astype(np.int32)
+            sold = np.zeros(utility.shape, bool)
+            if "sold" in rows.column_names:
+                sold[list_owners(rows["sold"]), flatten(rows["sold"], np.intp)] = True
             entries = {
                 "reseller_id": rows["reseller_id"].take(owners),
                 "product": products,
                 "expertise": expertise[owners, products].astype(np.float64),
                 "utility": utility[owners, products],
+                "repeat": sold[owners, products],
             }
             yield from pa.table(entries).to_batches()
 

@@ -81,7 +81,7 @@ def _measure(entries: DataFrame, sales: Sales, run: Run, resellers: int) -> dict
     )
     money = F.col("units") * F.col("revenue")
     with cached(entries.join(bought, ["reseller_id", "product"], "left")) as rows:
-        sums = rows.groupBy("product").agg(
+        sums = rows.groupBy("product", "repeat").agg(
             F.count("*").alias("entries"),
             F.count("units").alias("entries_sold"),
             F.sum(1 - F.pow(1 - F.col("expertise"), elapsed)).alias("entries_expected"),
@@ -90,9 +90,13 @@ def _measure(entries: DataFrame, sales: Sales, run: Run, resellers: int) -> dict
             F.sum("revenue").alias("real_revenue_at_one_unit"),
             F.sum("paid").alias("paid"),
         )
-        products = to_arrow(sums).to_pandas().set_index("product").sort_index().astype(float)
+        kinds = to_arrow(sums).to_pandas().set_index(["product", "repeat"]).sort_index()
         earners = rows.where(money > 0).groupBy("reseller_id").agg(F.sum(money).alias("income"))
         earned = to_arrow(earners.select("income"))["income"].to_numpy()
+    products, by_kind = kinds.astype(float).groupby("product").sum(min_count=1), None
+    if "repeat" in run.column_names("allocations"):
+        repeat = kinds.index.get_level_values("repeat").to_numpy(bool)
+        by_kind = {"repeat": _totals(kinds[repeat]), "new": _totals(kinds[~repeat])}
     incomes = np.sort(np.pad(earned, (max(resellers, 1) - len(earned), 0)))
     new = None if sales.new is None else _totals(products[sales.new[products.index]])
     spread = {
@@ -100,7 +104,8 @@ def _measure(entries: DataFrame, sales: Sales, run: Run, resellers: int) -> dict
         "gini": gini(incomes) if len(earned) else None,
         **{f"p{rank}": float(np.percentile(incomes, rank)) for rank in (50, 90, 99)},
     }
-    return _totals(products) | {"income": spread, "new": new, "suppliers": _by_size(products, run)}
+    parts = {"new": new, "by_kind": by_kind, "suppliers": _by_size(products, run)}
+    return _totals(products) | {"income": spread} | parts
 
 
 def _by_size(products: pd.DataFrame, run: Run) -> dict[str, Any] | None:

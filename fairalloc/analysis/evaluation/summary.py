@@ -59,6 +59,10 @@ def _rows(figures: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
             values["Real revenue at one unit a sale"] = lists["real_revenue_at_one_unit"]
         if figures["paid"] is not None:
             values["Paid by the buyers"] = lists["paid"]
+        for kind, own in (lists["by_kind"] or {}).items():
+            whose = {"repeat": "Repeats", "new": "New to the reseller"}[kind]
+            for name in "entries", "entries_sold", "forecast_revenue", "real_revenue":
+                values[f"{whose}: {name.replace('_', ' ')}"] = own[name]
         values |= {
             f"Resellers who earned, of {with_lists:,}": income["resellers_earning"],
             "Real income: median": income["p50"],

@@ -44,6 +44,8 @@ SMALL_GAIN = "it would gain too little over a kept entry"
 CAPPED = "{} full"
 BEHIND_PINS = "its slot went to a pinned product"
 BEYOND_LENGTH = "beyond its own list length"
+RESTING = "resting, as it was shown and not sold"
+REPEAT = "counts less, as the reseller sells it anyway"
 OUTRANKED = "not a favourite"
 
 
@@ -53,8 +55,9 @@ class Reasons:
     Parameters
     ----------
     pairs
-        The reseller's ``expertise``, ``units`` and ``utility``, and whether the product is
-        ``listed`` or a ``dropped_pin``. For its entries also ``favourite``, ``pinned``, ``kept``
+        The reseller's ``expertise``, ``units`` and ``utility``, the columns of `lift_of_pairs`, and
+        whether the product is ``listed`` or a ``dropped_pin``.
+        For its entries also ``favourite``, ``pinned``, ``kept``
         and ``steady``, which means that the base had the entry and ``min_gain`` protects it.
 
     Attributes
@@ -62,7 +65,7 @@ class Reasons:
     favourite
         Whether it is on the top list.
     ruled_out
-        Whether a rule keeps it off the top list, though it is among the reseller's best.
+        Whether a rule or a rest keeps it off the top list, though it is among the reseller's best.
     why
         The reason for its entry, or for its absence.
     """
@@ -77,18 +80,21 @@ class Reasons:
     ) -> None:
         self._pairs, self._market, self._rules, self._own = pairs, market, rules, own
         self._active = active
-        self._utility, self._listed = pairs["utility"].to_numpy(), pairs["listed"].to_numpy()
+        self._utility = (pairs["utility"] * pairs["lift"]).to_numpy()
+        self._listed = pairs["listed"].to_numpy()
         self.favourite = self._favourites()
         self._limits = self._limits_reached()
         self._weighted = self._weighted_top_list()
         entries = self._why_listed()
         self.why = np.where(self._listed, entries, self._why_absent(set(entries[self._listed])))
-        self.ruled_out = self._best(own.max_products) & ~self._listed & ~self.favourite
-        self.ruled_out &= self.why != OUTRANKED
+        rested = (pairs["utility"] * pairs["rested_lift"]).to_numpy()
+        best = self._best(own.max_products) | self._best(own.max_products, rested)
+        self.ruled_out = (best | (self.why == _RULED["withheld"])) & ~self._listed & ~self.favourite
+        self.ruled_out &= ~np.isin(self.why, [OUTRANKED, REPEAT])
 
-    def _best(self, count: int) -> np.ndarray:
-        """Mark the best products, whatever the rules say."""
-        best = np.argsort(-self._utility, kind="stable")[:count]
+    def _best(self, count: int, values: np.ndarray | None = None) -> np.ndarray:
+        """Mark the best products by utility × lift, or by other `values`, whatever the rules."""
+        best = np.argsort(-(self._utility if values is None else values), kind="stable")[:count]
         return self._rules.mask(best) & (self._utility > 0)
 
     def _favourites(self) -> np.ndarray:
@@ -186,6 +192,11 @@ class Reasons:
         reasons[BEHIND_PINS] = self._best(own.max_products) & (PINNED in given)
         if own.max_products < (usual := self._market.bounds.max_products):
             reasons[BEYOND_LENGTH] = self._best(usual)
+        lift, rested, plain = (
+            self._pairs[n].to_numpy() for n in ("lift", "rested_lift", "utility")
+        )
+        reasons[RESTING] = lift < rested
+        reasons[REPEAT] = (rested < 1) & self._best(own.max_products, plain)
         return _first(reasons, OUTRANKED)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fairalloc.analysis.explain import reasons
+from fairalloc.analysis.lift import lift_of_pairs
 from fairalloc.analysis.market import market_of
 from fairalloc.analysis.words import differences, frame_table, number, percent, printable
 from fairalloc.runs.earlier import open_base
@@ -64,6 +65,7 @@ def explain_list(run: Run, name: str) -> ExplainedList:
         units=run.units([name]).iloc[0],
         utility=run.utility([name]).iloc[0],
     )
+    pairs = pairs.join(lift_of_pairs(run, model, arm))
     marks = entries.filter(["favourite", "pinned", "kept"]).assign(listed=True)
     if market.min_gain:
         marks["steady"] = entries["since"].astype(str) < str(run.facts.date)
@@ -72,7 +74,8 @@ def explain_list(run: Run, name: str) -> ExplainedList:
     marks["dropped_pin"] = rules.mask(rules.pairs(model, "dropped_pins")[1])
     found = reasons.Reasons(pairs.join(marks), market, rules, own, active)
     pairs = pairs.assign(why=found.why, favourite=found.favourite, ruled_out=found.ruled_out)
-    others = pairs.drop(entries.index).sort_values("utility", ascending=False, kind="stable")
+    others = pairs.drop(entries.index)
+    others = others.iloc[np.argsort(-others["utility"] * others["lift"], kind="stable")]
     lengths = own.min_products, own.max_products
     usual = market.bounds.min_products, market.bounds.max_products
     if len(rules.caps) > 1 and lengths[0] < usual[0] and lengths[1] == usual[1]:
@@ -88,14 +91,19 @@ def explain_list(run: Run, name: str) -> ExplainedList:
         usual,
         row.get("lost_to_stock", 0),
         pairs.index[marks["dropped_pin"]].tolist(),
-        entries.join(pairs[["name", "why"]]).reset_index(),
+        entries.join(pairs[["name", "weeks_ignored", "why"]]).reset_index(),
         others.reset_index(),
     )
 
 
 def pair_columns(run: Run) -> tuple[str, ...]:
     """Return the figures of a pair that are worth showing."""
-    return ("expertise", *["units"] * run.model.counts_units, "utility")
+    return (
+        "expertise",
+        *["units"] * run.model.counts_units,
+        "utility",
+        *["lift"] * run.model.has_lift,
+    )
 
 
 def describe_pair(run: Run, name: str, product: str) -> Iterator[str]:
@@ -108,7 +116,8 @@ def describe_pair(run: Run, name: str, product: str) -> Iterator[str]:
         f"{printable(name)}."
     )
     yield from _arm(run, explained.arm)
-    columns = "rank", "product_id", "name", *pair_columns(run), "since", "why"
+    columns: tuple[str, ...] = "rank", "product_id", "name", *pair_columns(run), "since"
+    columns += (*["weeks_ignored"] * run.model.has_lift, "why")
     yield frame_table(frame[frame["product_id"] == product], *(c for c in columns if c in frame))
 
 
@@ -126,18 +135,22 @@ def describe_reseller(run: Run, name: str) -> Iterator[str]:
     yield from _circumstances(run, explained)
     base, columns = run.facts.base, ("product_id", "name", *pair_columns(run))
     if not explained.entries.empty:
-        yield frame_table(explained.entries, "rank", *columns, *["since"] * bool(base), "why")
+        more = ["repeat"] * ("repeat" in explained.entries) + ["since"] * bool(base)
+        yield frame_table(explained.entries, "rank", *columns, *more, "why")
     if explained.left_out.empty:
         yield "No favourite was left out."
     else:
         yield f"Favourites left out:\n{frame_table(explained.left_out, *columns, 'why')}"
     if not explained.ruled_out.empty:
-        yield f"Kept off by the rules:\n{frame_table(explained.ruled_out, *columns, 'why')}"
+        rules = "the rules" + ", or resting" * run.model.has_lift
+        yield f"Kept off by {rules}:\n{frame_table(explained.ruled_out, *columns, 'why')}"
     if base:
         yield _changes(run, base.run_id, explained)
     worth = "the expected units times " * run.model.counts_units + "the product's revenue"
+    lift = "Products are chosen by utility times lift, which is what listing such a pair adds.\n"
     yield (
         f"Expertise is the chance of a sale, and utility is that times {worth}.\n"
+        f"{lift * run.model.has_lift}"
         "Favourites are its top list: its best products, with no floor, ceiling, stock or weight."
     )
 

@@ -27,6 +27,7 @@ def render(run: Run) -> str:
         arms=overview.arms,
         products=figures.products,
         topics=sentences_by_topic(overview),
+        lift=run.read("lift").to_pandas() if facts.lift else None,
         days=days,
         last_day=facts.date + datetime.timedelta(days - 1),
         examples={kind: explain_list(run, name) for kind, name in figures.examples.items()},

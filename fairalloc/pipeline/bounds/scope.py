@@ -61,6 +61,8 @@ class Counts:
     pinned_units, kept_units, held_units, top_units
         By product, the expected units of those three and of the top lists, idle resellers' too.
         They are 0 unless the top lists were found before the market.
+    top_lifted
+        `top_units` with the lift, as the score counts them.
     shortest, longest
         The bounds on the length of the active resellers' lists, sorted.
     """
@@ -74,6 +76,7 @@ class Counts:
     kept_units: np.ndarray
     held_units: np.ndarray
     top_units: np.ndarray
+    top_lifted: np.ndarray
     shortest: np.ndarray
     longest: np.ndarray
 

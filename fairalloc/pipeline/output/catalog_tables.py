@@ -94,6 +94,7 @@ def _product_sums(measured: Measured) -> Columns:
     return {
         **{n: sums[n].astype(np.int64) for n in ("resellers", "active_resellers", "top_resellers")},
         **{name: sums[name] for name in ("utility", "top_utility")},
+        "lifted_utility": sums["lifted"],
         "expected_units": sums["units"],
         "top_units": sums["top_units"],
         **{f"{side}sale_chance": 0 - np.expm1(sums[f"{side}log_unsold"]) for side in ("", "top_")},

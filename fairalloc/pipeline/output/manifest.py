@@ -14,7 +14,7 @@ from fairalloc.settings.load import Settings
 from fairalloc.settings.rules import pair_rules
 
 _LIBRARIES = ("fairalloc", "numba", "numpy", "pandas", "pyarrow", "scikit-learn")
-_ARM_SECTIONS = {"allocation", "objective", "stability", "rules"}
+_ARM_SECTIONS = {"allocation", "objective", "stability", "rules", "lift"}
 _TOTALS = ("revenue", "nash_welfare", "upper_bound", "score", "score_bound")
 
 

@@ -105,8 +105,11 @@ def _arm(result: ArmResult, spread: Row, sums: Sums) -> Measured:
     wrong += Range(floors.suppliers, scope.suppliers.ceilings).outside(data.by_supplier(places))
     wrong += int(np.count_nonzero(by_product["units"] > scope.stock))
     row = _row(None, spread | metrics_of(sums), welfare, allocated.summaries, wrong)
+    if plan.settings.lift.in_force and earners:
+        row["score"] *= np.exp(totals["log_lift"] / earners)
+        row["score_bound"] = bound("score_bound", None)
     if (terms := plan.terms) is not None and earners:
-        row["score"] = row["nash_welfare"] * np.exp(terms.log_bonus(by_product["utility"]))
+        row["score"] *= np.exp(terms.log_bonus(by_product["lifted"]))
         # The proof weighs the bonus by all who could earn. If fewer do, the surplus comes off at
         # the least that the bonus can be.
         surplus = (terms.earners / earners - 1) * terms.log_bonus(np.zeros(len(data)))
@@ -130,12 +133,14 @@ def _cluster(
         elif len(own):
             number = plan.shards.scopes[own[0]]
             scope, floors = plan.scopes[number], allocated.floors[number]
-            bound += _constant(allocated.scope_prices[number], None, scope, floors, plan.data)
+            if not plan.settings.lift.in_force:  # with it, the prices bound only the score
+                bound += _constant(allocated.scope_prices[number], None, scope, floors, plan.data)
             allowed = Range(floors.products, scope.products.reachable)
             wrong += allowed.outside(allocated.exposure[number])
     welfare = welfare_from_logs(_earners(spread), bound)
     row = _row(cluster, figures, welfare, pd.concat(summaries), wrong)
-    if any(result.plan.terms for result in results):  # a cluster has no score of its own
+    if any(one.plan.terms or one.plan.settings.lift.in_force for one in results):
+        # A cluster has no score of its own.
         row |= {"score": np.nan, "score_bound": np.nan}
     return row
 

@@ -11,6 +11,7 @@ from pyspark.sql.types import ArrayType
 from fairalloc.engine.arrow import spark_schema
 from fairalloc.engine.threads import SparkThreads
 from fairalloc.expertise.frames import MODEL_COLUMNS
+from fairalloc.pipeline.lift.columns import FACTORS, FATIGUE, TEST
 from fairalloc.pipeline.products import has_several_caps
 from fairalloc.pipeline.resellers import LENGTH_COLUMNS, Resellers, left_join
 from fairalloc.pipeline.results import ENTRY_COLUMNS, RESELLER_SCHEMA, ArmResult
@@ -19,6 +20,7 @@ from fairalloc.settings.load import Settings
 from fairalloc.settings.rules import Does, pair_rules
 
 _STORED = (*MODEL_COLUMNS, "match", *pair_rules(), "dropped_pins", *LENGTH_COLUMNS)
+_STORED += (*FACTORS, *FATIGUE, *TEST)
 # Any other of `ENTRY_COLUMNS` is stored under its own name.
 _SINGULAR = {
     "expertises": "expertise",
@@ -82,6 +84,8 @@ def write_reseller_tables(
     )
     columns = ["cluster_id", "products", "utility", "top_utility", "active"]
     columns += [name for name in ("arm", "last_event") if name in resellers.frame.columns]
+    if any(result.plan.settings.lift.in_force for result in results):
+        columns.append("top_lifted_utility")
     if any(one.promise == "min_products" for result in results for one in result.plan.shortfalls):
         columns.append("lost_to_stock")
     described = lists.withColumns(

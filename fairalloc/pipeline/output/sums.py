@@ -27,7 +27,10 @@ SUMS = pa.struct({"arm": pa.string(), "shard": pa.int32(), "cluster_id": pa.int3
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Lists, the figures of each of their `pairs`, and the `worth` of each list."""
+    """Lists, the figures of each of their `pairs`, and the `worth` of each list.
+
+    `lifted` and `lifted_worth` are `utility` and `worth` with the lift, as the score counts them.
+    """
 
     pairs: PairSet
     expertise: np.ndarray
@@ -35,6 +38,10 @@ class Entries:
     expected_units: np.ndarray
     utility: np.ndarray
     worth: np.ndarray
+    lift: np.ndarray
+    lifted: np.ndarray
+    lifted_worth: np.ndarray
+    repeat: np.ndarray
 
 
 def entries_of(shard: Shard, pairs: PairSet) -> Entries:
@@ -43,8 +50,13 @@ def entries_of(shard: Shard, pairs: PairSet) -> Entries:
     expertise, units = stream.expertise(*cells), stream.units(*cells)
     expected = expertise * units.astype(np.float64)
     utility = expected * shard.data.revenue[pairs.products]
-    worth = np.bincount(cells[0], utility, shard.size).astype(np.float64)
-    return Entries(pairs, expertise, units, expected, utility, worth)
+    lift, repeat = stream.lift(*cells), shard.pairs("sold").holds(*cells)
+    worth, lifted = (
+        np.bincount(cells[0], one, shard.size) * 1.0 for one in (utility, utility * lift)
+    )
+    return Entries(
+        pairs, expertise, units, expected, utility, worth, lift, utility * lift, lifted, repeat
+    )
 
 
 def metrics_of(sums: Sums) -> dict[str, Any]:
@@ -56,6 +68,8 @@ def metrics_of(sums: Sums) -> dict[str, Any]:
         "ef1_failure_share": totals["ef1"] / max(totals["pairs"], 1),
         "eq1_failure_share": totals["eq1"] / max(totals["pairs"], 1),
         "pairs_sampled": bool(totals["sampled"]),
+        "repeat_share": totals["repeats"] / max(by_product["resellers"].sum(), 1),
+        "lists_of_only_repeats": int(totals["only_repeats"]),
     }
     for side in "", "top_":
         found[f"{side}products_listed"] = int(np.count_nonzero(by_product[f"{side}resellers"]))
@@ -72,7 +86,12 @@ def _by_product(shard: Shard, entries: Entries, top: bool) -> dict[str, np.ndarr
     if top:
         both["units"] = entries.expertise * _units_wanted(shard, entries)
         return {f"top_{name}": values for name, values in both.items()}
-    return both | {"active_resellers": ones * (not shard.idle), "units": entries.expected_units}
+    active = ones * (not shard.idle)
+    return both | {
+        "active_resellers": active,
+        "units": entries.expected_units,
+        "lifted": entries.lifted,
+    }
 
 
 def _units_wanted(shard: Shard, entries: Entries) -> np.ndarray:
@@ -87,7 +106,15 @@ def _units_wanted(shard: Shard, entries: Entries) -> np.ndarray:
 
 def _by_reseller(shard: Shard, entries: Entries) -> dict[str, np.ndarray]:
     """Return a value for each reseller, to add up."""
-    return _changes(shard, entries.pairs)
+    repeats = np.bincount(entries.pairs.resellers, entries.repeat, shard.size)
+    earning = entries.worth > 0
+    return _changes(shard, entries.pairs) | {
+        "repeats": repeats,
+        "only_repeats": (repeats > 0) & (repeats == np.diff(entries.pairs.starts)),
+        "log_lift": np.log(
+            np.where(earning, entries.lifted_worth, 1) / np.where(earning, entries.worth, 1)
+        ),
+    }
 
 
 def shard_sums(
@@ -146,7 +173,7 @@ def _test_pairs(shard: Shard, lists: PairSet, members: np.ndarray, parts: int) -
     """Count the ordered pairs of a cluster's `members`, and those that fail EF1 and EQ1."""
     own, pairs = lists.take(members), len(members) * (len(members) - 1.0)
     allocation = Allocation(own.resellers, own.products.astype(np.int64))
-    utilities = shard.utilities(members)
+    utilities = shard.utilities(members, lifted=False)
     ef1, eq1, sampled = pair_failures(utilities, allocation, shard.config.seed, parts)
     # A shard has a random part of its cluster, so its pairs are a sample.
     return {"ef1": ef1 * pairs, "eq1": eq1 * pairs, "pairs": pairs, "sampled": sampled or parts > 1}

@@ -20,7 +20,9 @@ from fairalloc.pipeline.sharding.stats import ShardStats, StatsSchema, shard_sta
 from fairalloc.settings.rules import pair_rules
 
 _PLACES = dict.fromkeys(["room", "pinned", "kept", "held"], pa.int32()) | {"spread": pa.float64()}
-_UNITS = dict.fromkeys(["pinned_units", "kept_units", "held_units", "top_units"], pa.float64())
+_UNITS = dict.fromkeys(
+    ["pinned_units", "kept_units", "held_units", "top_units", "top_lifted"], pa.float64()
+)
 _SUMMARY = {
     **dict.fromkeys(["size", "short", "earners"], pa.int64()),
     **{f"{name}_pairs": pa.int64() for name in pair_rules()},
@@ -53,7 +55,7 @@ def count_shards(job: Context, shards: Shards) -> ShardCounts:
     """
     scored = "top" in shards.resellers.columns
     schema = StatsSchema(_PLACES | (_UNITS if scored else {}), _SUMMARY)
-    unneeded = ["since"] if scored else ["since", *MODEL_COLUMNS]
+    unneeded = ["since", "sold"] if scored else ["since", *MODEL_COLUMNS]
     stats = shard_stats(shards.without(*unneeded), count_shard, schema)
     job.cached(stats.frame)
     sums, summaries = stats.totals(shards)
@@ -83,6 +85,7 @@ def count_shard(shard: Shard) -> dict[str, Any]:
     if shard.has("top"):
         pairs |= {"top": shard.pairs("top"), "held": pairs_from(*pairs_of(held), shard.size)}
         found |= {f"{name}_units": shard.units_by_product(one) for name, one in pairs.items()}
+        found["top_lifted"] = shard.lifted_by_product(pairs["top"])
         found["earners"] = np.count_nonzero(shard.worth(pairs["top"]))
     if shard.idle:
         nobody = dict.fromkeys(["shortest", "longest"], np.zeros(1))

@@ -63,7 +63,9 @@ def trim_kept(
             np.full(len(products), scope),
             products,
             shard.data.supplier[products],
-            units * revenue[products] / worth[resellers].clip(1e-300),
+            shard.lifted_units(resellers, products)
+            * revenue[products]
+            / worth[resellers].clip(1e-300),
             np.full(len(products), float(not shard.idle)),
             units,
             *spare[scope][:, products],

@@ -33,6 +33,8 @@ class Shards:
     ----------
     clusters, scopes, idle
         For each shard: its cluster or `MIXED`, the number of its scope, and whether it is idle.
+    stored_only
+        Columns that no task reads, which are there for the next night.
     """
 
     resellers: DataFrame
@@ -40,6 +42,7 @@ class Shards:
     scopes: np.ndarray
     idle: np.ndarray
     config: TaskConfig
+    stored_only: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.scopes)

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark import Broadcast
+from scipy.sparse import csr_array
 
 from fairalloc.allocation.blocks import blocks
 from fairalloc.allocation.constraints.bounds import Limits, Range, SupplierLimits
@@ -64,6 +65,11 @@ class Shard:
         self.data, self.size = config.products.value, len(rows)
         self.number: int = self.table["shard"][0].as_py()
         self.idle = self.has("active") and not self.table["active"][0].as_py()
+
+    def with_columns(self, columns: dict[str, pa.Array]) -> "Shard":
+        """Return the same resellers with further columns."""
+        own = dict(zip(self.table.column_names, self.table.columns, strict=True))
+        return Shard(pa.table(own | columns), self.config)
 
     def has(self, name: str) -> bool:
         """Tell whether the rows have a column."""
@@ -146,10 +152,11 @@ class Shard:
         """These resellers' side of the model."""
         return read_profiles(self.table)
 
-    def utilities(self, rows: np.ndarray | None = None) -> Utilities:
-        """Return the utilities of `rows`, or of all, as a stream."""
+    def utilities(self, rows: np.ndarray | None = None, lifted: bool = True) -> Utilities:
+        """Return utility × lift of `rows`, or of all, as a stream."""
         assert self.data.model is not None
         profiles = self.profiles if rows is None else self.profiles.take(rows)
+        profiles = profiles if lifted else replace(profiles, lift=None)
         return Utilities(self.data.model, profiles, self.data.scored_revenue, self.config.helpers)
 
     def expected_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
@@ -158,9 +165,18 @@ class Shard:
         units = stream.units(resellers, products).astype(np.float64)
         return stream.expertise(resellers, products) * units
 
+    def lifted_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Return `expected_units` × lift. The score counts these, and stock does not."""
+        return self.expected_units(resellers, products) * self.utilities().lift(resellers, products)
+
+    def lifted_by_product(self, pairs: PairSet) -> np.ndarray:
+        """Return each product's `lifted_units` on some lists."""
+        units = self.lifted_units(pairs.resellers, pairs.products)
+        return np.bincount(pairs.products, units, len(self.data)).astype(np.float64)
+
     def worth(self, pairs: PairSet) -> np.ndarray:
-        """Return the expected revenue of each reseller's list."""
-        units = self.expected_units(pairs.resellers, pairs.products)
+        """Return the utility × lift of each reseller's list."""
+        units = self.lifted_units(pairs.resellers, pairs.products)
         return np.bincount(pairs.resellers, units * self.data.revenue[pairs.products], self.size)
 
     def units_by_product(self, pairs: PairSet) -> np.ndarray:
@@ -191,13 +207,18 @@ class Shard:
             effort=settings.effort,
             time_limit=settings.time_limit,
             max_utility=data.max_utility(stock),
+            lift=self._lift_matrix() if data.has_stock and self.has("lifted") else None,
         )
+
+    def _lift_matrix(self) -> csr_array:
+        pairs, lifts = self.pairs("lifted"), flatten(self.table["lifts"])[1]
+        return csr_array((lifts, pairs.products, pairs.starts), (self.size, len(self.data)))
 
     def problem_within(self, quota: Quota, terms: ScoreTerms | None = None) -> Problem:
         """Return the shard's problem under its `quota`. `terms` are the platform's."""
         data, problem = self.data, self.problem(quota.stock)
         if terms is not None:
-            top_revenue = self.units_by_product(self.pairs("top")) * data.revenue
+            top_revenue = self.lifted_by_product(self.pairs("top")) * data.revenue
             problem = replace(problem, score=terms.for_part(top_revenue))
         if self.idle:  # their lists count for no floor or ceiling
             return problem

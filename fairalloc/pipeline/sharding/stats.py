@@ -144,7 +144,8 @@ def map_shards(
     given: ShardStats | None = None,
 ) -> DataFrame:
     """Call `function` with each shard and its own arrays in `given`, without moving its rows."""
-    groups, config = shards.resellers.groupBy("slot"), shards.config
+    unread = set(shards.stored_only).difference(schema.names)
+    groups, config = shards.resellers.drop(*unread).groupBy("slot"), shards.config
     if given is None:
         return apply_in_arrow(groups, lambda rows: function(Shard(rows, config), {}), schema)
     read = _reader(shards, given)
@@ -173,7 +174,7 @@ def shard_stats_in_pandas(
 ) -> ShardStats:
     """Like `shard_stats` with the arrays in `given`, through ``groupBy().applyInPandas``."""
     frame, config, write = shards.resellers, shards.config, _writer(shards, schema)
-    frame = frame.drop("key")  # beside nulls, pandas would round it to a float
+    frame = frame.drop("key", *shards.stored_only)  # beside nulls, pandas would round the key
     columns, stats, read = arrow_schema(frame.schema), None, None
     if given is not None:
         stats, read = given.schema.arrow, _reader(shards, given)

@@ -73,7 +73,7 @@ def allocate(
         return _allocate_shard(shard, shard.problem_within(quota, terms), shared, warm)
 
     with job.stage("allocate"):
-        stats = shard_stats_in_pandas(shards.without("since"), solve, _SCHEMA, quotas)
+        stats = shard_stats_in_pandas(shards.without("since", "sold"), solve, _SCHEMA, quotas)
         job.cached(stats.frame)
         sums, summaries = stats.totals(shards)
         lists = stats.private()
@@ -184,7 +184,7 @@ def _weighted_prices(shard: Shard, problem: Problem, prices: Prices) -> Arrays:
     """Return each price times its weight in the platform's mean, and that weight."""
     active, top_revenue = not shard.idle, 1e-30
     if problem.score is not None:
-        top_revenue += shard.units_by_product(shard.pairs("top")) @ shard.data.revenue
+        top_revenue += shard.lifted_by_product(shard.pairs("top")) @ shard.data.revenue
     weights = shard.reach.room * active, shard.size * active, shard.size, top_revenue
     found = {}
     for name, price, weight in zip(Prices._fields, prices, weights, strict=True):

@@ -6,12 +6,14 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from fairalloc.allocation.constraints.rules import pairs_from
+from fairalloc.allocation.constraints.rules import NOTHING, pairs_from
 from fairalloc.allocation.market.bound import reseller_bounds
 from fairalloc.allocation.market.prices import Prices
 from fairalloc.allocation.objective import ScoreTerms
+from fairalloc.allocation.search.favourites import favourites
 from fairalloc.errors import FairallocError
 from fairalloc.expertise.frames import flatten
+from fairalloc.expertise.similar import most_similar
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.output.sums import SUMS, Entries, entries_of, shard_sums
 from fairalloc.pipeline.results import RESELLER_SCHEMA, Allocated, Certified, Plan
@@ -32,6 +34,26 @@ class _Proof(NamedTuple):
     terms: ScoreTerms | None
 
 
+class _UnliftedBest:
+    """Finds the most that each list could be `worth` without lift, under the first cap alone."""
+
+    def __init__(self, shard: Shard) -> None:
+        rules = shard.user_rules
+        self._rules = rules._replace(groups=rules.groups[:1], caps=rules.caps[:1])
+        self._pairs, self._lifts = shard.pairs("lifted"), flatten(shard.table["lifts"])[1]
+        self._owners, self._lengths = self._pairs.resellers, shard.limits().max_products
+        self.worth = np.zeros(shard.size)
+
+    def watch(self, some: np.ndarray, rows: np.ndarray) -> None:
+        own = slice(self._pairs.starts[some[0]], self._pairs.starts[some[-1] + 1])
+        cells = self._owners[own] - some[0], self._pairs.products[own]
+        lifted = rows[cells]
+        rows[cells] = np.where(lifted < 0, lifted, lifted / self._lifts[own])
+        best = favourites(rows, some, self._rules, self._lengths[some])
+        values = np.where(best == NOTHING, 0, np.take_along_axis(rows, best, 1))
+        self.worth[some], rows[cells] = values.sum(axis=1, dtype=np.float64), lifted
+
+
 def certify(
     job: Context, plan: Plan, allocated: Allocated, day: int, top_ids: bool = False
 ) -> Certified:
@@ -44,6 +66,8 @@ def certify(
     # A second scan is dear on a large platform, where the top lists then bound the welfare. Under
     # several caps they are only greedy, and bound nothing.
     priced_welfare = terms is None or len(plan.sizes) <= 1 or len(plan.data.caps) > 1
+    if lifted := plan.settings.lift.in_force:  # the prices are then for other utilities
+        priced_welfare = False
     if terms is not None and priced_welfare:
         proofs["welfare"] = _Proof(allocated.prices, None)
     by_scope = allocated.scope_prices if plan.settings.allocation.scope == "cluster" else None
@@ -52,12 +76,14 @@ def certify(
 
     def finish(shard: Shard, arrays: Arrays) -> pa.Table:
         lists, own = edited(arrays, edits.get(shard.number, {})), dict(proofs)
-        if by_scope is not None and not shard.idle:
+        if by_scope is not None and not shard.idle and not lifted:
             own["scope"] = _Proof(by_scope[scopes[shard.number]], None)
         entries = entries_of(shard, lists)
-        top, bounds, paid = _prove(shard, entries, own, stock)
+        unlifted = _UnliftedBest(shard) if lifted else None
+        top, bounds, paid = _prove(shard, entries, own, stock, unlifted)
         if not priced_welfare:
-            bounds["welfare"] = np.log(np.where(entries.worth > 0, top.worth, 1)) + _ROUNDING
+            most = unlifted.worth if unlifted else top.worth
+            bounds["welfare"] = np.log(np.where(entries.worth > 0, most, 1)) + _ROUNDING
             paid["welfare"] = np.zeros(shard.size)
         welfare = "welfare" if "welfare" in bounds else "score"
         # A cluster without bounds of its own is held to the exposure that it gives each product.
@@ -76,12 +102,17 @@ def certify(
 
 
 def _prove(
-    shard: Shard, entries: Entries, proofs: dict[str, _Proof], stock: np.ndarray
+    shard: Shard,
+    entries: Entries,
+    proofs: dict[str, _Proof],
+    stock: np.ndarray,
+    unlifted: _UnliftedBest | None,
 ) -> tuple[Entries, dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Return the top lists, and by proof each reseller's bound and what its own list is paid."""
     lists, owners, data = entries.pairs, entries.pairs.resellers, shard.data
     finder = None if shard.has("top") else TopListFinder(shard)
-    values = entries.expected_units * data.scored_revenue[lists.products]
+    sales = entries.expected_units * data.scored_revenue[lists.products]
+    values = sales * entries.lift
 
     def watch(some: np.ndarray, rows: np.ndarray) -> None:
         # Rows are rounded otherwise than single pairs. The bound must be for the stored utilities.
@@ -89,6 +120,8 @@ def _prove(
         rows[owners[own] - some[0], lists.products[own]] = values[own]
         if finder is not None:
             finder.watch(some, rows)
+        if unlifted is not None:
+            unlifted.watch(some, rows)
 
     if shard.idle:  # their lists don't count for floors and ceilings
         nothing = dict.fromkeys(["product", "supplier"], np.zeros(len(data)))
@@ -105,17 +138,19 @@ def _prove(
     for name, (prices, terms) in proofs.items():
         each = (prices.product + prices.supplier)[lists.products]
         # The products' and suppliers' weights would add a little more, which is not checked here.
-        each += ((terms.revenue_price if terms else 0) - prices.stock[lists.products]) * values
+        each += (terms.revenue_price if terms else 0) * values - prices.stock[
+            lists.products
+        ] * sales
         paid[name] = np.bincount(owners, each, shard.size)
         achieved = np.where(
-            valid, np.log(np.where(earning, entries.worth, 1)) + paid[name], -np.inf
+            valid, np.log(np.where(earning, entries.lifted_worth, 1)) + paid[name], -np.inf
         )
         _check_bound(shard, achieved, bounds[name], np.bincount(owners, np.abs(each), shard.size))
     top = entries_of(shard, shard.pairs("top") if finder is None else finder.lists)
     # By rounding, or under several caps, a reseller's own list can be the better one. It then is
     # the top list, unless that would move the T by which the score was proven.
     fixed = proofs["score"].terms is not None and len(data.caps) > 1
-    if not fixed and (better := valid & (entries.worth > top.worth)).any():
+    if not fixed and (better := valid & (entries.lifted_worth > top.lifted_worth)).any():
         sides = (lists, better[owners]), (top.pairs, ~better[top.pairs.resellers])
         resellers = np.concatenate([pairs.resellers[chosen] for pairs, chosen in sides])
         products = np.concatenate([pairs.products[chosen] for pairs, chosen in sides])
@@ -142,6 +177,8 @@ def _reseller_rows(
     if (stayed := previous.holds(*pairs)).any():
         places = previous.places(pairs[0][stayed], pairs[1][stayed])
         since[stayed] = flatten(shard.table["since"])[1][places]
+    assert shard.data.model is not None
+    similar = most_similar(shard.data.model, lists, shard.pairs("sold"))
     by_entry = {
         "product_ids": ids.take(lists.products),
         "expertises": entries.expertise,
@@ -152,6 +189,9 @@ def _reseller_rows(
         "pins": shard.user_rules.pinned.holds(*pairs),
         "kept": shard.pairs("kept").holds(*pairs),
         "since": since,
+        "repeat": entries.repeat,
+        "lift": entries.lift,
+        "similar_to": ids.take(pa.array(similar, mask=similar == NOTHING)),
     }
     order = _best_first(entries)
     given = ("reseller_id", "cluster_id", "arm", "last_event")
@@ -163,6 +203,7 @@ def _reseller_rows(
             "served": shard.lengths.ceilings > 0,
             "utility": entries.worth,
             "top_utility": top.worth,
+            "top_lifted_utility": top.lifted_worth,
             "top_product_ids": as_list_array(top.pairs, ids.take(top.pairs.products))
             if top_ids
             else pa.nulls(shard.size),
@@ -176,7 +217,7 @@ def _best_first(entries: Entries) -> np.ndarray:
     starts, lengths = entries.pairs.starts, np.diff(entries.pairs.starts)
     held = np.arange(lengths.max()) < lengths[:, None]
     keys = np.full(held.shape, np.inf)
-    keys[held] = -entries.utility
+    keys[held] = -entries.lifted
     return (np.argsort(keys, axis=1, kind="stable") + starts[:-1, None])[held]
 
 
@@ -186,6 +227,6 @@ def _as_good_as_one(entries: Entries, others: Entries) -> np.ndarray:
     first, end, found = starts[owners], starts[owners + 1], np.zeros(len(owners), bool)
     for slot in range(np.diff(starts).max()):
         found |= (first + slot < end) & (
-            others.utility.take(first + slot, mode="clip") == entries.utility
+            others.lifted.take(first + slot, mode="clip") == entries.lifted
         )
     return found

@@ -16,6 +16,7 @@ from fairalloc.pipeline.bounds.refusals import check_scope
 from fairalloc.pipeline.bounds.requested import requested_bounds
 from fairalloc.pipeline.bounds.scope import Floors, Quota, merged, summed_counts
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.lift.night import LiftNight
 from fairalloc.pipeline.previous import CarriedOver, PreviousRun, carried_over
 from fairalloc.pipeline.products import ProductData, product_data
 from fairalloc.pipeline.resellers import Resellers
@@ -25,7 +26,7 @@ from fairalloc.pipeline.sharding.keep_best import trim_kept
 from fairalloc.pipeline.sharding.layout import MIXED, Shards, split_into_shards
 from fairalloc.pipeline.sharding.shard import TaskConfig
 from fairalloc.pipeline.sharding.strategies import Market, choose_strategy
-from fairalloc.pipeline.sharding.top_lists import with_top_lists
+from fairalloc.pipeline.stages.top_lists import with_top_lists
 from fairalloc.settings.load import Settings
 from fairalloc.text import counted
 
@@ -37,10 +38,11 @@ def constrain(
     model: ProductModel | None,
     base: PreviousRun | None,
     settings: Settings,
+    lift: LiftNight | None = None,
 ) -> list[Plan]:
     """Return a plan for each arm with lists, the control first.
 
-    Without a `model`, the plans serve only to find out whether any lists exist.
+    Without a `model` and its `lift`, the plans serve only to find out whether any lists exist.
 
     Raises
     ------
@@ -57,10 +59,16 @@ def constrain(
             _shard(job, members, shared, arm_settings, steady=base is not None)
             for members, arm_settings in zip(arms.values(), own, strict=True)
         ]
-        counts = [count_shards(job, one) for one in shards]
         requested = [
             requested_bounds(one.allocation, inputs.products, inputs.suppliers, data) for one in own
         ]
+        if lift is not None:
+            lift.choose_factors(shards)
+            floor_shares = np.nan_to_num(requested[0].products.floors) / resellers.count
+            for k, arm in enumerate(arms):
+                step = lift.step(arm, own[k], floor_shares)
+                shards[k] = with_top_lists(job, shards[k], own[k], step)
+        counts = [count_shards(job, one) for one in shards]
         sizes, quotas = np.array([members.count for members in arms.values()]), requested
         if settings.experiment is not None:
             quotas = [with_platform_floors(one, requested[0]) for one in requested]
@@ -69,6 +77,8 @@ def constrain(
         plans = []
         for k, arm in enumerate(arms):
             carried = carried_over(base, settings, arm, sizes[k] / sizes.sum(), data, inputs.date)
+            if lift is not None and lift.moved(arm):
+                carried = replace(carried, prices=None)
             derived = [
                 derived_floors(own[k].allocation, requested[k], one, data)
                 for one in counts[k].by_scope
@@ -105,16 +115,11 @@ def _shard(
     steady: bool,
 ) -> Shards:
     """Split one arm into shards. They are `steady` if there are previous lists to keep."""
-    data, allocation, keep_best = products.value, settings.allocation, settings.rules.keep_best
+    data, allocation = products.value, settings.allocation
     strategy = choose_strategy(allocation) if data.model else Market(by_cluster=False)
     min_gain = settings.stability.min_gain if steady and strategy.finds_prices else 0.0
     config = TaskConfig(products, allocation, strategy, job.seed, min_gain)
-    shards = split_into_shards(job, resellers, config)
-    # The top lists cost a pass of their own. Unless the market needs them, the proof finds them.
-    weighted = any(settings.objective.model_dump().values())
-    if data.model and (keep_best or weighted or data.has_stock):
-        return with_top_lists(job, shards, keep_best)
-    return shards
+    return split_into_shards(job, resellers, config)
 
 
 def _plan(
@@ -147,7 +152,7 @@ def _plan(
         for own in counts.by_scope
     )
     whole = merged(scopes)
-    terms = _score_terms(settings, whole.counts.top_units, counts.total("earners"), data)
+    terms = _score_terms(settings, whole.counts.top_lifted, counts.total("earners"), data)
     dropped = kept - counts.total("kept_pairs")
     return Plan(
         arm,

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from fairalloc.expertise.frames import Learned
 from fairalloc.expertise.given import read_given
-from fairalloc.expertise.learn import learn_expertise, with_units
+from fairalloc.expertise.learn import learn_expertise, with_sales
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.stages.read import Logs
 from fairalloc.settings.load import Settings
@@ -19,8 +19,7 @@ def learn(job: Context, logs: Logs, settings: Settings) -> Learned:
     with job.stage("learn expertise"), threadpool_limits(1):
         if expertise.given:
             learned = read_given(logs.inputs, logs.events, expertise, job.seed, job)
-            if expertise.units == "learned":
-                learned = with_units(learned, logs.inputs, logs.events, expertise)
+            learned = with_sales(learned, logs.inputs, logs.events, expertise)
         else:
             learned = learn_expertise(logs.inputs, logs.events, expertise, length, job.seed)
         job.cached(learned.profiles).count()

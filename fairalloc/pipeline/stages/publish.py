@@ -18,8 +18,7 @@ from fairalloc.pipeline.output.metrics import Metrics
 from fairalloc.pipeline.output.reseller_tables import write_reseller_tables
 from fairalloc.pipeline.output.warnings import plan_warnings, result_warnings
 from fairalloc.pipeline.previous import find_base
-from fairalloc.pipeline.resellers import Resellers
-from fairalloc.pipeline.results import ArmResult
+from fairalloc.pipeline.results import ArmResult, Night
 from fairalloc.runs.experiments import check_experiment, experiments_until
 from fairalloc.runs.guards import check_input, compare_with_current
 from fairalloc.runs.publish import Draft, Outcome, current_run
@@ -58,16 +57,16 @@ class Publisher:
         self,
         learned: Learned,
         elbow: dict[int, float],
-        resellers: Resellers,
-        results: list[ArmResult],
+        night: Night,
         lists: DataFrame,
         metrics: Metrics,
     ) -> Outcome:
         """Publish the lists, unless they break a bound or trip a guard."""
         job, settings, inputs = self._job, self._settings, self._inputs
+        resellers, results = night.resellers, night.results
         with job.stage("write"):
             _refuse_violations(results, metrics)
-            manifest = self._describe(learned, elbow, results, metrics)
+            manifest = self._describe(learned, elbow, results, metrics) | night.facts
             tables = catalog_tables(results, metrics, inputs.products, inputs.suppliers, settings)
             current = current_run(self._storage)
             manifest["change"] = current and change_since(
@@ -83,7 +82,7 @@ class Publisher:
             self._heed(tripped)
             self.warnings += inputs.new_values(current.facts.column_values if current else {})
             write_reseller_tables(self._draft, results, resellers, lists, settings)
-            for name, table in tables.items():
+            for name, table in (tables | night.tables).items():
                 self._draft.write_table(name, table)
         with job.stage("verify and publish"):
             later = learned.warnings + plan_warnings([result.plan for result in results])

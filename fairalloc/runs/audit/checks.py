@@ -25,7 +25,8 @@ def audit_run(run: Run, findings: Findings) -> None:
 
     checker, sample = RuleChecker(run, rules, findings), set[str]()
     totals = {arm: Totals(len(products), arm) for arm in (None, *run.facts.arms)}
-    for chunk in read_run(run, rules.columns, ids, findings):
+    sold = ["sold"] * ("repeat" in run.column_names("allocations"))
+    for chunk in read_run(run, rules.columns + sold, ids, findings):
         lists.check_ranks(chunk, findings)
         lists.check_utilities(chunk, revenue, findings)
         checker.check(chunk)

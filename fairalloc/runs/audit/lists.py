@@ -10,13 +10,13 @@ from fairalloc.runs.run import Run
 
 
 def check_ranks(chunk: Chunk, findings: Findings) -> None:
-    """Check that a list's products are distinct, and ranked from 1 by falling utility."""
+    """Check that a list's products are distinct, and ranked from 1 by falling utility × lift."""
     entries, owner, owners = chunk.entries, chunk.owner, chunk.entries["reseller_id"]
     findings.flag("Products repeated in a list", np.diff(chunk.pairs, prepend=-1) == 0, owners)
     lengths = chunk.resellers["products"].to_numpy().astype(np.int64)
     first = (np.cumsum(lengths) - lengths)[owner]
     place = np.arange(len(owner)) - first + 1
-    rank, ranked = numbers(entries, "rank"), numbers(entries, "utility")
+    rank, ranked = numbers(entries, "rank"), lifted_utility(entries)
     if (rank != place).any():  # a list's rows may be stored in any order
         by_rank = np.argsort(first + np.clip(rank, 1, lengths[owner]), kind="stable")
         findings.flag("Ranks that don't count up from 1", rank[by_rank] != place, owners)
@@ -47,6 +47,12 @@ def expected_units(entries: pa.Table) -> np.ndarray:
     return numbers(entries, "expertise") * units
 
 
+def lifted_utility(entries: pa.Table) -> np.ndarray:
+    """Return utility × lift for each entry. Earlier releases stored no lift."""
+    lift = numbers(entries, "lift") if "lift" in entries.column_names else 1
+    return numbers(entries, "utility") * lift
+
+
 def check_model(run: Run, sample: list[str], findings: Findings) -> None:
     """Recompute the lists of a few resellers, which catches a model that isn't theirs."""
     expertise, entries = run.expertise(sample), run.read("allocations", resellers=sample)
@@ -56,6 +62,9 @@ def check_model(run: Run, sample: list[str], findings: Findings) -> None:
     wrong = ~np.isclose(found, numbers(entries, "expertise"), rtol=1e-3, atol=1e-5)
     if "units" in run.facts.model.stated:
         wrong |= differ(run.units(sample).to_numpy()[rows, columns], numbers(entries, "units"))
+    if "lift" in entries.column_names:
+        lifts = run.model.lift(run.read("model/resellers", run.model.columns, sample))
+        wrong |= differ(lifts[rows, columns], numbers(entries, "lift"))
     findings.flag("Sampled entries that the model doesn't give", wrong, entries["reseller_id"])
 
 
@@ -75,7 +84,8 @@ def check_best_kept(run: Run, rules: StoredRules, sample: list[str], findings: F
     for row, own in enumerate(rules.for_resellers(rows, arms)):
         if run.facts.settings_of(arms[row]).stability.min_gain:
             continue
-        [utility], count = run.model.utility(rows.slice(row, 1)), rules.keep_best[arms[row]]
+        [utility] = run.model.utility(rows.slice(row, 1)) * run.model.lift(rows.slice(row, 1))
+        count = rules.keep_best[arms[row]]
         best, held = (
             np.sort(utility[products])[::-1][:count].sum()
             for products in (rules.top_list(utility, own), np.union1d(own.kept, own.pinned))

@@ -15,27 +15,27 @@ _OFFSET = 0.01
 
 
 def score_of(totals: Totals, products: pa.Table, weights: Mapping[str, float]) -> float:
-    """Return what the job maximises: Nash welfare, times a factor for each of the `weights`."""
-    top = totals.top_revenue
+    """Return what the job maximises: Nash welfare with the lift, times a factor for each weight."""
+    top, by_supplier = totals.top_lifted, totals.lifted
+    welfare = float(np.exp(totals.log_lifted / totals.earners)) if totals.earners else 0.0
     if top <= 0:
-        return totals.nash_welfare
-    by_supplier = totals.utility
+        return welfare
     if "supplier" in products.column_names:
         codes = products["supplier"].combine_chunks().dictionary_encode().indices
         codes = codes.fill_null(-1).to_numpy()
-        named = np.bincount(codes[codes >= 0], totals.utility[codes >= 0])
-        by_supplier = np.append(named, totals.utility[codes < 0])  # these stand alone
+        named = np.bincount(codes[codes >= 0], totals.lifted[codes >= 0])
+        by_supplier = np.append(named, totals.lifted[codes < 0])  # these stand alone
 
     def evenness(revenues: np.ndarray) -> float:
         return float(np.log(revenues * len(revenues) / top + _OFFSET).mean())
 
     terms = {
-        "revenue_weight": totals.revenue / top - 1,
-        "product_weight": evenness(totals.utility),
+        "revenue_weight": totals.lifted.sum() / top - 1,
+        "product_weight": evenness(totals.lifted),
         "supplier_weight": evenness(by_supplier),
     }
     exponent = sum(weights.get(name, 0) * term for name, term in terms.items())
-    return totals.nash_welfare * float(np.exp(exponent))
+    return welfare * float(np.exp(exponent))
 
 
 def check_metrics(

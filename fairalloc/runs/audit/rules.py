@@ -11,6 +11,7 @@ from fairalloc.runs.audit.shortfalls import ShortfallChecker, lost_to_stock
 from fairalloc.runs.layout import DamagedError
 from fairalloc.runs.rules import StoredRules
 from fairalloc.runs.run import Run
+from fairalloc.runs.tables import flatten, list_owners
 from fairalloc.settings.rules import Does, pair_rules
 
 
@@ -44,6 +45,8 @@ class RuleChecker:
         if "kept" in self._rules.columns:
             self._check_kept(chunk)
         self._check_caps(chunk)
+        if "sold" in chunk.model.column_names:
+            self._check_repeats(chunk)
         late = pc.greater(chunk.entries["since"], self._facts.date).fill_null(True).to_numpy()
         self._flag_entries("Entries listed since a day after the run's date", late, chunk)
 
@@ -133,6 +136,23 @@ class RuleChecker:
         for arm, most in self._rules.keep_best.items():
             over = (chunk.arms == arm) & (kept > most)
             self._findings.flag(f"Lists that keep more than keep_best = {most}", over, ids)
+
+    def _check_repeats(self, chunk: Chunk) -> None:
+        count, ids = self._rules.products, chunk.resellers["reseller_id"]
+        owner, product = list_owners(chunk.model["sold"]), flatten(chunk.model["sold"], np.int64)
+        sold, entries = np.append(owner * count + product, -1), chunk.owner * count + chunk.product
+        repeat = sold[np.searchsorted(sold[:-1], entries)] == entries
+        self._flag_entries(
+            "Entries whose column repeat is wrong",
+            repeat != numbers(chunk.entries, "repeat"),
+            chunk,
+        )
+        repeats = np.bincount(chunk.owner, repeat, len(ids))
+        pins = np.bincount(chunk.owner, repeat * numbers(chunk.entries, "pinned"), len(ids))
+        for arm in self._facts.arms_with_lists:
+            if (most := self._facts.settings_of(arm).rules.max_repeats) is not None:
+                over = (chunk.arms == arm) & (repeats > np.maximum(most, pins))
+                self._findings.flag(f"Lists with more than max_repeats = {most} repeats", over, ids)
 
     def _check_caps(self, chunk: Chunk) -> None:
         count = self._rules.products
