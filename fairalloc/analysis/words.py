@@ -145,7 +145,7 @@ def rules_kept(facts: Facts) -> dict[str, str]:
             said["rules.keep_best"] += f", but for {dropped:,} that a ceiling or stock forbids"
     if (most := rules.max_repeats) is not None:
         said["rules.max_repeats"] = f"at most {counted(most, 'repeat')} on a list"
-    if part := settings.lift.withhold:
+    if (part := settings.lift.withhold) and facts.lift and facts.lift.test_start:
         withheld = counted(counts.pairs("withheld"), "pair")
         said["lift.withhold"] = f"{withheld} withheld this week, {100 * part:g}% of the wanted"
     roster = settings.resellers and settings.resellers.columns

@@ -62,6 +62,7 @@ _EFFECTS = {
     **{rule.setting: _RULE for rule in PAIR_RULES},
     "rules.max_per_category": _RULE,
     "rules.max_per": _RULE,
+    "lift.withhold": _BOTH,  # it gives way to an algorithm that keeps no rules
     "lift.repeat": _BOTH,
     "lift.fatigue": _BOTH,
     "lift.learn": _BOTH,

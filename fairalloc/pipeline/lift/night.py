@@ -15,6 +15,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairalloc.allocation.algorithms import ALGORITHMS
 from fairalloc.engine.arrow import to_arrow
 from fairalloc.expertise.events import product_numbers
 from fairalloc.expertise.frames import MODEL_COLUMNS
@@ -52,7 +53,7 @@ class LiftNight:
         self._arms = {arm or CONTROL: own.lift for arm, own in settings.arms_with_lists.items()}
         self.in_force = any(one.in_force for one in self._arms.values())
         #: Set it to False for a night on which the bounds can't be kept with pairs withheld.
-        self.withholds = any(one.withhold for one in self._arms.values())
+        self.withholds = any(map(_withhold, settings.arms_with_lists.values()))
         self._before = base.run.facts.lift if base and self.in_force else None
         day, products = day_number(inputs.date), np.zeros(0, np.int64)
         self._weeks, self._missing, then = _WEEKS.empty_table().to_pandas(), set[int](), day
@@ -138,7 +139,7 @@ class LiftNight:
         factors = self._factors[arm or CONTROL] if own.in_force else None
         new_test = self._start == self._inputs.date
         return LiftStep(
-            self._days, factors, most, own.withhold * self.withholds, new_test, floor_shares
+            self._days, factors, most, _withhold(settings) * self.withholds, new_test, floor_shares
         )
 
     def moved(self, arm: str | None) -> bool:
@@ -227,3 +228,8 @@ class LiftNight:
             new = shards.resellers.select(pairs).where(F.col("wanted_kinds") < len(WEEKS))
             total += new.agg(chances).collect()[0][0] or 0
         return total * WEEK / self._expertise.horizon_days
+
+
+def _withhold(settings: Settings) -> float:
+    """Return the share that an arm withholds. Not every algorithm can keep pairs closed."""
+    return settings.lift.withhold * ALGORITHMS[settings.allocation.algorithm].keeps_rules

@@ -1,6 +1,6 @@
 """Sentences on what a user would not expect of the bounds, or of the lists."""
 
-from fairalloc.allocation.algorithms import DEFAULT_ALGORITHM
+from fairalloc.allocation.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
 from fairalloc.allocation.problem import DEFAULT_EFFORT
 from fairalloc.analysis.words import describe_shortfall
 from fairalloc.pipeline.output.metrics import Measured, Metrics
@@ -88,6 +88,10 @@ def _of_plan(plan: Plan) -> list[str]:
         sentences.append(
             f"The lists are made without the weights in [objective]: only {DEFAULT_ALGORITHM} with "
             'allocation.scope = "platform" takes them.'
+        )
+    if plan.settings.lift.withhold and not ALGORITHMS[allocation.algorithm].keeps_rules:
+        sentences.append(
+            f"lift.withhold measures nothing, as {allocation.algorithm} keeps no rules."
         )
     if plan.settings.stability.min_gain and allocation.algorithm != DEFAULT_ALGORITHM:
         sentences.append(
