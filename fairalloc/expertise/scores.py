@@ -15,6 +15,8 @@ from fairalloc.expertise.pairs import csr_arrays
 #: A CSR matrix as its ``indptr``, ``indices`` and ``data``.
 _Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
 _BLOCK_CELLS = 250_000
+# SIMD loops must see no infinity.
+_NO_LIMIT = 1e30
 
 
 class Utilities:
@@ -22,10 +24,16 @@ class Utilities:
 
     Rows come from BLAS, which rounds a row by its place in the block. So results repeat only if
     the same blocks are asked for. So many `helpers` may score blocks ahead, which changes none.
+    No pair moves more than its product's `max_units`.
     """
 
     def __init__(
-        self, model: ProductModel, profiles: Profiles, revenue: np.ndarray, helpers: int = 0
+        self,
+        model: ProductModel,
+        profiles: Profiles,
+        revenue: np.ndarray,
+        helpers: int = 0,
+        max_units: np.ndarray | None = None,
     ) -> None:
         self.shape = len(profiles.factors), len(revenue)
         self._model, self._profiles, self._revenue = model, profiles, revenue
@@ -33,6 +41,8 @@ class Utilities:
         ones = np.ones(len(revenue), np.float32)
         self._product_units = ones if model.units is None else model.units
         self._scale = (revenue * self._product_units).astype(np.float32)
+        self._max_units = _NO_LIMIT * ones if max_units is None else max_units.clip(max=_NO_LIMIT)
+        self._max_factors = self._max_units / self._product_units.clip(1e-6).astype(np.float32)
         units = profiles.units or ResellerUnits(
             np.ones(self.shape[0], np.float32), csr_array(self.shape, dtype=np.float32)
         )
@@ -67,7 +77,7 @@ class Utilities:
         rows, profiles = self._blocks[block][: len(index)], self._profiles
         np.matmul(profiles.factors[index], self._columns, out=rows)
         sigmoid, units = self._model.link == "sigmoid", (self._own_units, self._pair_units)
-        _finish(rows, index, self._adjustments, sigmoid, self._scale, *units)
+        _finish(rows, index, self._adjustments, sigmoid, self._scale, self._max_factors, *units)
         if self._lift is not None:
             _multiply(rows, index, self._lift)
         return rows
@@ -81,11 +91,17 @@ class Utilities:
             return scores.clip(0, 1).astype(np.float32)
         return (1 / (1 + np.exp(-scores.clip(-60, 60)))).astype(np.float32)
 
-    def units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
+    def units(self, resellers: np.ndarray, products: np.ndarray, capped: bool = True) -> np.ndarray:
         """Return the units that the given pairs move if they sell, in float32."""
         pairs = resellers.astype(np.int64), products.astype(np.int64)
         factors = self._own_units[resellers] * _look_up(self._pair_units, *pairs, 1.0)
-        return (factors * self._product_units[products]).astype(np.float32)
+        units = (factors * self._product_units[products]).astype(np.float32)
+        return np.minimum(units, self._max_units[products]) if capped else units
+
+    def expected_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Return the units that the given pairs are expected to sell, in float64."""
+        units = self.units(resellers, products).astype(np.float64)
+        return self.expertise(resellers, products) * units
 
     def lift(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return the lift of the given pairs."""
@@ -115,12 +131,14 @@ def score_all(
 
 
 @vector_leaf
-def _apply_link(row: np.ndarray, sigmoid: bool, scale: np.ndarray, factor: np.float32) -> None:
-    """Turn a row of scores into expertise × `scale` × `factor`, in place."""
+def _apply_link(
+    row: np.ndarray, sigmoid: bool, scale: np.ndarray, factor: np.float32, max_factors: np.ndarray
+) -> None:
+    """Turn a row of scores into expertise × `scale` × `factor`, capped, in place."""
     f = np.float32
     if not sigmoid:
         for j in range(len(row)):
-            row[j] = min(max(row[j], f(0)), f(1)) * scale[j] * factor
+            row[j] = min(max(row[j], f(0)), f(1)) * scale[j] * min(factor, max_factors[j])
         return
     for j in range(len(row)):  # exp(-score) as 2 to a whole power times a series, which is SIMD
         x = min(max(row[j] * f(-1.44269504), f(-86)), f(86))
@@ -128,7 +146,11 @@ def _apply_link(row: np.ndarray, sigmoid: bool, scale: np.ndarray, factor: np.fl
         r = x - f(np.int32(power - 127))
         series = f(0.055507427) + r * (f(0.0096754694) + r * f(0.001326698))
         series = f(1.0000001) + r * (f(0.69314695) + r * (f(0.24022122) + r * series))
-        row[j] = scale[j] * factor / (f(1) + series * np.int32(power << 23).view(np.float32))
+        row[j] = (
+            scale[j]
+            * min(factor, max_factors[j])
+            / (f(1) + series * np.int32(power << 23).view(np.float32))
+        )
 
 
 @kernel
@@ -138,6 +160,7 @@ def _finish(
     adjustments: _Csr,
     sigmoid: bool,
     scale: np.ndarray,
+    max_factors: np.ndarray,
     own_units: np.ndarray,
     pair_units: _Csr,
 ) -> None:
@@ -147,9 +170,12 @@ def _finish(
         row = scores[at]
         for k in range(starts[i], starts[i + 1]):
             row[history[k]] += terms[k]
-        _apply_link(row, sigmoid, scale, own_units[i])
+        _apply_link(row, sigmoid, scale, own_units[i], max_factors)
         for k in range(unit_starts[i], unit_starts[i + 1]):
-            row[bought[k]] *= factors[k]
+            own, most, factor = own_units[i], max_factors[bought[k]], factors[k]
+            if 0 < most < max(own, own * factor):
+                factor = min(own * factor, most) / min(own, most)
+            row[bought[k]] *= factor
 
 
 @kernel

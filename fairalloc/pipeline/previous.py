@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from pyspark.sql import functions as F
 from fairalloc.allocation.market.prices import Prices
 from fairalloc.engine.folder import Storage
 from fairalloc.engine.session import SPARK_ERRORS
-from fairalloc.engine.storage import plain_errors
 from fairalloc.errors import InputError
 from fairalloc.expertise.events import product_numbers
 from fairalloc.inputs.files import escape_glob
@@ -74,11 +72,6 @@ class PreviousRun:
     last_events: DataFrame | None
     tables: dict[str, pd.DataFrame]
 
-    @property
-    def manifest(self) -> dict[str, Any]:
-        """What the base says about itself."""
-        return self.run.manifest
-
     def clusters_of(self, ids: list[str]) -> np.ndarray:
         """Return the cluster of each of a sample of resellers, or -1 for a new one."""
         found, wanted = np.full(len(ids), -1), pa.array(ids, pa.string())
@@ -106,19 +99,6 @@ def find_base(storage: Storage, inputs: Inputs, warnings: list[str]) -> Previous
     return None
 
 
-def check_experiment(storage: Storage, settings: Settings) -> None:
-    """Raise `InputError` if the experiment has run with other shares, even before a pause."""
-    if (experiment := settings.experiment) is None:
-        return
-    with plain_errors(storage):
-        for run_id in history.run_ids(storage):
-            entry = history.inspect(storage, run_id)
-            stored = entry.manifest and entry.manifest.get("experiment")
-            if stored and stored["name"] == experiment.name and entry.state is history.State.READY:
-                experiment.refuse_changed_shares(stored)
-                return
-
-
 def read_stored(spark: SparkSession, run: Run, table: str) -> DataFrame:
     """Read one of a run's tables with Spark."""
     return spark.read.parquet(escape_glob(run.source.uri(f"{run.folder}/{table}")))
@@ -140,19 +120,19 @@ def carried_over(
     if base is None:
         nothing = Sides(np.zeros(len(data)), np.zeros(data.supplier_count))
         return CarriedOver(None, nothing, pd.DataFrame(columns=_ACCOUNT_COLUMNS))
-    tables, then = base.tables, base.manifest.get("settings", {})
-    experiment = base.manifest.get("experiment")
-    if experiment and settings.experiment and experiment["name"] == settings.experiment.name:
+    facts, tables = base.run.facts, base.tables
+    then, experiment = facts.stored_settings, facts.experiment
+    if experiment and settings.experiment and experiment.name == settings.experiment.name:
         tables = {
             name.removeprefix("arms/"): table[table["arm"] == arm]
             for name, table in tables.items()
             if "arm" in table
         }
-        then, share = then | experiment["arms"].get(arm, {}).get("settings", {}), 1
+        then, share = then | (facts.arms[arm].stored_settings if arm in facts.arms else {}), 1
 
     moved = changed(Effect.PRICES, now.model_dump(mode="json"), then | {"experiment": None})
     prices = _prices(tables, data) if "products" in tables and not moved else None
-    accounts = _accounts(tables, datetime.date.fromisoformat(base.manifest["date"]))
+    accounts = _accounts(tables, facts.date)
     # An account is never a whole turn ahead, though the sum of several arms' may be.
     accounts["owed"] = (accounts["owed"] * share).clip(lower=-1 + 1e-9)
     owed, absent = [], accounts["last_seen"] > date - datetime.timedelta(_ACCOUNT_DAYS)
@@ -197,7 +177,7 @@ def _accounts(tables: dict[str, pd.DataFrame], date: datetime.date) -> pd.DataFr
 
 def _open(run: Run, inputs: Inputs) -> PreviousRun:
     spark = inputs.purchases.sparkSession
-    day = day_number(datetime.date.fromisoformat(run.manifest["date"]))
+    day = day_number(run.facts.date)
     stored = read_stored(spark, run, "allocations")
     since = F.unix_date("since") if "since" in stored.columns else F.lit(day)
     # Spark collects and sorts numbers twice as fast as structs, so an entry is one number.
@@ -217,7 +197,7 @@ def _open(run: Run, inputs: Inputs) -> PreviousRun:
         .drop("entries")
     )
     last_events = None
-    if days := (run.manifest.get("settings", {}).get("rules") or {}).get("active_days"):
+    if days := run.facts.settings.rules.active_days:
         resellers = read_stored(spark, run, "resellers")
         # Earlier releases stored only who was idle, which gives the latest day that it can be.
         last = F.when(~F.col("active"), day - days - 1)

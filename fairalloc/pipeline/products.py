@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ import pyarrow as pa
 from fairalloc.allocation.arguments import category_codes
 from fairalloc.allocation.constraints.eligibility import Matching
 from fairalloc.errors import InputError
-from fairalloc.expertise.model import ProductModel
+from fairalloc.expertise.model import ProductModel, Profiles
+from fairalloc.expertise.scores import Utilities
+from fairalloc.runs.shortfalls import Cause
 from fairalloc.settings.rules import RuleSettings
 
 # A task holds a byte for each of a match column's values and each product.
@@ -18,8 +21,9 @@ _MAX_MATCH_CELLS = 250_000_000
 # The core counts stock in revenue. So a stocked product without revenue is given this share of
 # the lowest revenue, which shows its units and moves no list.
 _NOMINAL_REVENUE = 1e-6
-# Keeps sums in float32 from passing the stock.
-_STOCK_MARGIN = 1e-6
+#: The share of a stock that all lists leave, so that sums in float32 don't pass it. Pins leave
+#: more, and a single pair more again, so that each surely fits within the one before.
+STOCK_MARGIN, PIN_MARGIN, _PAIR_MARGIN = 1e-6, 2e-6, 3e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,35 @@ class ProductData:
         return self.model is not None and bool(np.isfinite(self.stock).any())
 
     @cached_property
+    def sold_out(self) -> np.ndarray:
+        """Which products have no stock. They are closed to everyone."""
+        return self.stock <= 0
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a promise may have to give way to stock."""
+        return self.has_stock or bool(self.sold_out.any())
+
+    def cause(self, products: Any) -> Cause:
+        """Say why a promise for some `products` gave way: by their stock, or else by others'."""
+        stock = self.stock[products]
+        stock = stock if np.isfinite(stock).any() else self.stock
+        return "low_stock" if stock[np.isfinite(stock)].any() else "sold_out"
+
+    @cached_property
+    def max_units(self) -> np.ndarray | None:
+        """The most units that one pair can sell, which is the product's stock."""
+        if self.model is None or not self.has_stock:
+            return None
+        certain = self.model.link == "clip"  # only then can a chance be 1, and use all the stock
+        return (self.stock * (1 - _PAIR_MARGIN * certain)).astype(np.float32)
+
+    def utilities(self, profiles: Profiles, helpers: int = 0) -> Utilities:
+        """Return the expected revenue of some resellers with each product, as a stream."""
+        assert self.model is not None
+        return Utilities(self.model, profiles, self.scored_revenue, helpers, self.max_units)
+
+    @cached_property
     def scored_revenue(self) -> np.ndarray:
         """The revenue that the optimiser sees."""
         nominal = _NOMINAL_REVENUE * self.revenue[self.revenue > 0].min(initial=1)
@@ -80,7 +113,7 @@ class ProductData:
         """Return `stock` as the core takes it, in revenue."""
         if not self.has_stock:
             return None
-        return stock * np.where(np.isfinite(stock), self.scored_revenue, 1) * (1 - _STOCK_MARGIN)
+        return stock * np.where(np.isfinite(stock), self.scored_revenue, 1) * (1 - STOCK_MARGIN)
 
     def by_supplier(self, values: np.ndarray) -> np.ndarray:
         """Add up the last axis, which has the products, by supplier."""

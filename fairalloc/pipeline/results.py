@@ -1,5 +1,6 @@
 """What the stages hand on. Without an experiment, the whole platform is one arm with no name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +11,16 @@ from pyspark.sql import DataFrame
 
 from fairalloc.allocation.market.prices import Prices
 from fairalloc.allocation.objective import ScoreTerms
-from fairalloc.pipeline.bounds.scope import Floors, Scope
+from fairalloc.pipeline.bounds.scope import Floors, Quota, Scope
 from fairalloc.pipeline.previous import CarriedOver
 from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.sharding.counts import ShardCounts
 from fairalloc.pipeline.sharding.layout import Shards
-from fairalloc.pipeline.sharding.repair import Edits
+from fairalloc.pipeline.sharding.pool import Edits
 from fairalloc.pipeline.sharding.stats import ShardStats
 from fairalloc.pipeline.sharding.strategies import Strategy
+from fairalloc.pipeline.stock.floors import floor_shortfalls
 from fairalloc.runs.shortfalls import Shortfall
 from fairalloc.settings.load import Settings
 
@@ -45,6 +47,7 @@ RESELLER_SCHEMA = pa.schema(
         "last_event": pa.int32(),
         "served": pa.bool_(),  # whether it is to get a list
         "shortest": pa.int32(),  # the length that its list had to reach
+        "lost_to_stock": pa.int32(),  # by how much stock lowered that
         "utility": pa.float64(),
         "top_utility": pa.float64(),
         "top_lifted_utility": pa.float64(),
@@ -70,8 +73,12 @@ class Plan:
         The score's other terms, if ``[objective]`` has weights.
     kept_dropped
         How many pins of ``rules.keep_best`` gave way.
-    shortfalls
-        The promises that gave way to stock.
+    asked
+        Its part of the user's bounds, before any gave way to stock.
+    dropped_pins
+        Its pins that gave way to stock.
+    without_stock
+        Returns all arms' plans for no model and unlimited stock, unless the counts refuse that.
     warnings
         On how the arm's bounds bear on the comparison.
     """
@@ -86,7 +93,9 @@ class Plan:
     terms: ScoreTerms | None
     carried: CarriedOver
     kept_dropped: int
-    shortfalls: list[Shortfall]
+    asked: Quota
+    dropped_pins: list[Shortfall]
+    without_stock: Callable[[], list["Plan"]]
     warnings: list[str]
 
     @property
@@ -107,7 +116,13 @@ class Plan:
     @property
     def short_by_rules(self) -> int:
         """How many lists the rules keep shorter than their minimum, whatever the stock."""
-        return self.counts.total("short")
+        return self.counts.total("short_by_rules")
+
+    @property
+    def shortfalls(self) -> list[Shortfall]:
+        """The promises that gave way to stock."""
+        floors = floor_shortfalls(self.asked, self.whole, self.data, self.arm)
+        return self.dropped_pins + floors + self.counts.short_of_stock(self.arm)
 
     @property
     def sizes(self) -> pd.Series:

@@ -3,14 +3,12 @@
 import datetime
 import hashlib
 import re
-from collections.abc import Mapping
 from functools import cache
 from itertools import accumulate
 from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fairalloc.errors import InputError
 from fairalloc.settings.section import Section
 
 CONTROL = "control"
@@ -129,25 +127,6 @@ class Experiment(Section):
         limits = zip(self.arms, self._limits(), strict=True)
         cases = (f"WHEN {digest} < '{limit}' THEN '{name}'" for name, limit in limits)
         return f"CASE {' '.join(cases)} ELSE '{CONTROL}' END"
-
-    def refuse_changed_shares(self, stored: Mapping[str, Any] | None) -> None:
-        """Compare with the ``experiment`` in an earlier run's manifest.
-
-        Raises
-        ------
-        InputError
-            If it has this name and other arms or shares, as resellers would change arms.
-        """
-        if not stored or stored["name"] != self.name:
-            return
-        before = {name: arm["share"] for name, arm in stored["arms"].items() if name != CONTROL}
-        if before != {name: arm.share for name, arm in self.arms.items()}:
-            shares = ", ".join(f"{name} = {share:g}" for name, share in before.items())
-            raise InputError(
-                f"The experiment {self.name!r} has run with the shares {shares}. Other arms or "
-                "shares would move resellers between arms. Restore them, or begin a new experiment "
-                "with another experiment.name and experiment.start."
-            )
 
     @property
     def _salt(self) -> bytes:

@@ -2,6 +2,9 @@ import math
 
 import pytest
 
+# Imported before any patch, so that the samples for prices keep their real size.
+import fairalloc.pipeline.stages.price  # noqa: F401
+
 
 @pytest.fixture
 def tiny_shards(monkeypatch):

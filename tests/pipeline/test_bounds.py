@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from scipy.sparse import csr_array
 
 from fairalloc import Bounds
 from fairalloc.allocation.constraints.bounds import Range
 from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.allocation.market.prices import zero_prices
 from fairalloc.errors import FairallocError
-from fairalloc.expertise.model import ProductModel
+from fairalloc.expertise.model import ProductModel, Profiles, ResellerUnits
 from fairalloc.pipeline.bounds.arms import share_among_arms
 from fairalloc.pipeline.bounds.derived import derived_floors, set_bounds
 from fairalloc.pipeline.bounds.scope import Counts, Quota
@@ -44,7 +45,7 @@ def products(supplier=None, stock=np.nan, model=None):
 def counts(resellers, length, pinned=0, kept=0):
     each, lengths = np.ones(N, int), np.full(resellers, length)
     places = resellers * each, resellers * length / N * each, pinned * each, kept * each, 0 * each
-    return Counts(*places, *np.zeros((4, N)), lengths, lengths)
+    return Counts(*places, *np.zeros((5, N)), lengths, lengths)
 
 
 def requested(data, floors=BLANK, ceilings=BLANK, entries=np.nan):
@@ -166,6 +167,20 @@ def test_keep_best_changes_only_for_more_than_min_gain(min_gain, kept):
     one = shard([0.6, 0.41, 0.4, 0.3, 0.2, 0.1], min_gain, previous=[[2, 3, 4]])
     top, _, found = best_lists(one, 2)
     assert list(top.products) == [0, 1, 2] and list(found.products) == kept
+
+
+def test_a_large_buyer_is_counted_at_the_stock():
+    stock, usual = np.array([6, 6, 0, 6, 50, np.nan]), np.array([5, 1, 5, 5, 5, 5], np.float32)
+    data = products(stock=stock, model=ProductModel(np.full((N, 1), 4, np.float32), units=usual))
+    own, pairs = np.float32([2, 1]), np.float32([[0, 9, 2, 0.2, 0, 3], [2, 0, 0, 0, 20, 0]])
+    units = ResellerUnits(own, csr_array(pairs))
+    stream = data.utilities(Profiles(np.ones((2, 1), np.float32), csr_array(0 * pairs), units))
+    due = np.fmin(np.outer(own, usual) * np.where(pairs, pairs, 1), stock)
+    cells, chance = tuple(np.indices((2, N)).reshape(2, -1)), 1 / (1 + np.exp(-4))
+    assert stream.units(*cells) == pytest.approx(due.ravel())
+    assert stream[cells] == pytest.approx(chance * due.ravel())
+    assert stream[np.arange(2)] == pytest.approx(chance * due, rel=1e-5)
+    assert (stream[np.arange(2)] <= data.max_utility(data.stock)).all()
 
 
 def test_a_list_above_its_bound_is_a_fault(monkeypatch):

@@ -111,7 +111,7 @@ def test_everything_at_once(spark, tmp_path):
 
     # A reseller keeps its best product, unless stock is short.
     utility = market.expertise * market.revenue
-    utility[2, 1::2] = 0
+    utility[2, 1::2] = utility[:, 5] = 0
     served = np.flatnonzero((lengths > 0) & utility.any(axis=1))
     best = utility[served].argmax(axis=1)
     assert chosen[served, best][np.isnan(stock[best])].all()
@@ -124,7 +124,7 @@ def test_everything_at_once(spark, tmp_path):
         score += weight * np.log(values * len(values) / top + 0.01).mean()
     totals = stored.manifest["totals"]
     assert totals["score"] == pytest.approx(np.exp(score), rel=1e-5)
-    assert 0.8 * totals["score_bound"] < totals["score"] <= totals["score_bound"]
+    assert 0.95 * totals["score_bound"] < totals["score"] <= totals["score_bound"]
     assert 0 < totals["nash_welfare"] <= totals["upper_bound"]
     assert stored.metrics.zero_utility_resellers[0] == M - len(served)
     assert any("1 list is worth nothing" in line for line in stored.manifest["warnings"])
@@ -142,7 +142,7 @@ def test_suppliers_bounds_with_no_slack_are_met(spark, tmp_path):
     # acme's ten products were due 5 each, and the two without a supplier find no slot.
     assert (stored.products.min_resellers[:10].sum(), stored.products.min_resellers[23]) == (20, 0)
     totals = stored.manifest["totals"]
-    assert totals["nash_welfare"] > 0.85 * totals["upper_bound"]
+    assert totals["nash_welfare"] > 0.95 * totals["upper_bound"]
 
 
 def test_more_variants_earn_no_more_places(spark, tmp_path):
@@ -253,17 +253,103 @@ def test_a_contract_that_the_rules_make_impossible_is_refused(spark, tmp_path, c
     assert "'core'" in message and "rules.max_per" in message
 
 
-def test_a_floor_or_a_pin_that_the_stock_cannot_carry_is_refused(spark, tmp_path, capsys):
+def test_only_what_unlimited_stock_would_not_mend_is_refused(spark, tmp_path, capsys):
     market = Market(tmp_path)
-    stock, floors = (pd.Series(value, range(N)).where(np.arange(N) == 0) for value in (0.05, 30))
-    assert market.run(STOCK, stock=stock, min_resellers=floors) == 3
-    message = capsys.readouterr().err
-    assert "o lists were found" in message and "'p00'" in message and "stock" in message
-    pins = market.write("pinned", reseller=IDS[:9], product="p00")
-    assert market.run(STOCK, pins, stock=stock) == 3
-    assert "The pins of product 'p00' are expected to sell" in capsys.readouterr().err
+    stock = pd.Series({0: 0, 1: 0.5}).reindex(range(N))
+    contract = market.write("suppliers", supplier=["acme"], min_entries=[10 * M + 1])
+    assert market.run(STOCK, contract, stock=stock) == 3
+    assert "products' ceilings allow it 480" in capsys.readouterr().err
     assert market.run(STOCK, stock=0) == 3
-    assert "No lists were found that keep within the stock" in capsys.readouterr().err
+    assert "no product has any" in capsys.readouterr().err
     assert run(market.config, tmp_path / "out", STOCK, "allocation.algorithm=seal") == 2
     assert "catalog.columns.stock needs" in capsys.readouterr().err
     assert not list(tmp_path.rglob("latest.json"))
+
+
+def test_promises_give_way_to_stock_and_the_run_says_which(spark, tmp_path, capsys):
+    market = Market(tmp_path)
+    # dune is sold out, and core's four products have little. r01 and r02 may list nothing else.
+    stock = {0: 0, 1: 0.5, 2: 0.3, 20: 0, 21: 0} | dict.fromkeys(range(16, 20), 0.1)
+    stock, floors = (pd.Series(one).reindex(range(N)) for one in (stock, {0: 5, 2: 30}))
+    market.expertise[:, 16:20] = market.expertise[:, 16:20].clip(0.2)
+    market.expertise[3, 16:20] = 1  # all the stock, for one who is pinned to it
+    pins = [(i, j) for i in (4, 5) for j in (0, 20)] + [(i, 1) for i in range(6, 15)]
+    pins = np.array(pins + [(3, j) for j in range(16, 19)]).T
+    overrides = [
+        STOCK,
+        "rules.active_days=30",
+        market.write("pinned", reseller=IDS[pins[0]], product=SKUS[pins[1]]),
+        market.write("allowed", reseller=IDS[[1, 1, 2, 2, 2]], product=SKUS[[0, 20, 16, 17, 22]]),
+        market.write("suppliers", supplier=["core", "dune"], min_entries=[40, 20]),
+    ]
+    assert market.run(*overrides, command="check", stock=stock, min_resellers=floors) == 0
+    assert "'dune'" in capsys.readouterr().out
+    assert market.run(*overrides, stock=stock, min_resellers=floors) == 0
+    stored, chosen = market.lists()
+    units = market.expertise * np.fmin(stock.to_numpy(), 1)
+    assert (
+        not ((chosen * units).sum(axis=0) > stock + 1e-9).any() and not chosen[:, stock == 0].any()
+    )
+    assert list(chosen.sum(axis=1)) == [LENGTH, 0, 1] + [LENGTH] * (M - 3)
+
+    def most(product, resellers):
+        return (np.sort(units[resellers, product]).cumsum() < stock[product]).sum()
+
+    found = {
+        (one["promise"], one["id"], one["cause"]): one for one in stored.manifest["shortfalls"]
+    }
+    places = chosen[market.active].sum(axis=0)
+    assert {key: (one["asked"], one["given"]) for key, one in found.items()} == {
+        ("pinned", "p00", "sold_out"): (2, 0),
+        ("pinned", "p20", "sold_out"): (2, 0),
+        ("pinned", "p01", "low_stock"): (9, most(1, range(6, 15))),
+        ("min_resellers", "p00", "sold_out"): (5, 0),
+        ("min_resellers", "p02", "low_stock"): (30, places[2]),
+        ("min_entries", "core", "low_stock"): (40, places[16:20].sum()),
+        ("min_entries", "dune", "sold_out"): (20, 0),
+        ("min_products", None, "sold_out"): (2, 0),
+        ("min_products", None, "low_stock"): (3, 1),
+    }
+    assert places[2] >= most(2, market.active) - 1
+    assert found["min_products", None, "sold_out"]["examples"] == ["r01"]
+    warnings = " ".join(stored.manifest["warnings"])
+    assert all(f"'{name}'" in warnings for name in ("r01", "r02", "p01", "p02", "core", "dune"))
+    assert (
+        stored.manifest["totals"]["nash_welfare"] > 0.9 * stored.manifest["totals"]["upper_bound"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("resellers", "products", "stock", "share"), [(60, 20, 3, 0.92), (24, 12, 2, 0.89)]
+)
+def test_stock_that_a_shard_leaves_reaches_the_others(
+    spark, tmp_path, monkeypatch, resellers, products, stock, share
+):
+    """Each shard has one or two resellers, whose part of any stock is too little for a sale."""
+    monkeypatch.setattr("fairalloc.pipeline.sharding.layout.parts_for", lambda size, _: size // 2)
+    market, rng = Market(tmp_path), np.random.default_rng(0)
+    i, j = np.indices((resellers, products)).reshape(2, -1)
+    market.write("purchases", reseller=range(resellers), product=0, time="2025-06-30")
+    market.write("scores", reseller=i, product=j, expertise=rng.uniform(0.2, 0.9, len(i)))
+    market.write("catalog", product=range(products), revenue=1, supplier="", stock=stock)
+    lengths = "allocation={min_products=1,max_products=15}"
+    assert run(market.config, tmp_path / "out", STOCK, lengths) == 0
+    manifest = load_run(tmp_path / "out").manifest
+    assert manifest["clusters"]["shards"] >= 10 and not manifest["shortfalls"]
+    assert manifest["totals"]["nash_welfare"] > share * manifest["totals"]["upper_bound"]
+
+
+@pytest.mark.parametrize("arm", ["exposure_share=0", "min_resellers=0"])
+def test_an_arm_keeps_the_users_floors_or_the_run_says_who_carries_them(spark, tmp_path, arm):
+    market, floor = Market(tmp_path), 10 if arm.startswith("exposure") else 3  # 10 fills each slot
+    arms = f"experiment={{name='a',start='2025-07-01',arms.b={{share=0.5,allocation.{arm}}}}}"
+    assert market.run(arms, f"allocation.min_resellers={floor}") == 0
+    stored, chosen = market.lists()
+    assert chosen.sum(axis=0).min() >= floor
+    parts = stored.read("arms/products").to_pandas().groupby("arm").min_resellers.sum()
+    warnings = " ".join(stored.manifest["warnings"])
+    if floor == 10:
+        assert parts.to_dict() == (LENGTH * stored.resellers.arm.value_counts()).to_dict()
+        assert "still keeps its part" in warnings
+    else:
+        assert parts["b"] == 0 and "the comparison favours 'b'" in warnings

@@ -93,17 +93,6 @@ def test_the_assignment_never_changes_between_releases():
         assert experiment.arm_of("kofi") == arm
 
 
-def test_other_shares_need_another_name(load):
-    experiment = load().experiment
-    arms = {name: {"share": share} for name, share in experiment.shares.items()}
-    stored = {"name": experiment.name, "arms": arms}
-    experiment.refuse_changed_shares(stored)
-    wider = "experiment.arms.holdout.share=0.2"
-    load(wider, "experiment.name=next").experiment.refuse_changed_shares(stored)
-    with pytest.raises(InputError, match=r"holdout = 0\.1.*another experiment\.name"):
-        load(wider).experiment.refuse_changed_shares(stored)
-
-
 def test_spark_gives_the_same_arms_and_they_are_independent_of_samples(load, spark):
     experiment = load().experiment
     ids = spark.createDataFrame(pd.DataFrame({"reseller_id": IDS})).select("*", reseller_key(0))

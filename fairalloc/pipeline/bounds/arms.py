@@ -5,7 +5,7 @@ import numpy as np
 from fairalloc.allocation.constraints.bounds import Range
 from fairalloc.pipeline.bounds.scope import Counts, Quota
 from fairalloc.pipeline.bounds.split import apportion, even_out
-from fairalloc.pipeline.products import ProductData
+from fairalloc.pipeline.products import PIN_MARGIN, ProductData
 from fairalloc.settings.experiment import CONTROL
 from fairalloc.settings.load import Settings
 from fairalloc.text import counted
@@ -67,7 +67,8 @@ def share_among_arms(
     asked = [one.suppliers for one in requested]
     suppliers = _share(asked, data.by_supplier(room), most, taken, slots, listed, rng)
 
-    stock = units + (data.stock - units.sum(axis=0)) * shares[:, None]
+    units = units / (1 - PIN_MARGIN)
+    stock = units + (data.stock - units.sum(axis=0)).clip(0) * shares[:, None]
     by_arm = (map(Range, *side) for side in (products, suppliers))
     return list(map(Quota, *by_arm, stock))
 

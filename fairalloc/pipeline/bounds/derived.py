@@ -43,7 +43,8 @@ def all_ceilings(
     products = np.nan_to_num(requested.products.ceilings, nan=UNLIMITED)
     most = np.full(data.supplier_count, float(UNLIMITED))
     if settings.max_supplier_share is not None:
-        most[:] = np.floor(_snapped(settings.max_supplier_share * counts.shortest.sum()))
+        slots = counts.shortest.sum() + counts.lost_slots
+        most[:] = np.floor(_snapped(settings.max_supplier_share * slots))
         products = np.minimum(products, np.where(data.named, UNLIMITED, most)[data.supplier])
     floors, ceilings = requested.suppliers
     suppliers = np.where(np.isnan(ceilings), np.fmax(most, floors), ceilings)  # contracts go first
@@ -69,10 +70,10 @@ def set_bounds(
     """
     ceilings = all_ceilings(settings, requested, counts, data)
     products = _unlowered(requested.products, derived.products, ceilings.products, counts.room)
-    most = products.reachable * (requested.stock > 0)
-    room = data.supplier_room(products.reachable, len(counts.longest))
+    most = products.reachable
+    room = data.supplier_room(most, len(counts.longest))
     suppliers = _unlowered(requested.suppliers, derived.suppliers, ceilings.suppliers, room)
-    supplier_most = np.minimum(suppliers.reachable, data.by_supplier(most))
+    supplier_most = suppliers.reachable
     wanted = np.minimum(np.nan_to_num(derived.products), most)
     supplier_wanted = np.minimum(np.nan_to_num(derived.suppliers), supplier_most)
     pins, slots = counts.pinned + counts.kept, counts.longest.sum()

@@ -76,7 +76,6 @@ def check_scope(
         note = f" {idle:,} idle resellers don't count (rules.active_days)." if idle else ""
         limits = Limits(*lengths, products.required, products.ceilings)
         _check_limits(limits, catalog, scope.label, note)
-    _check_stock(scope, data)
     _check_suppliers(scope, data)
 
 
@@ -87,8 +86,6 @@ def refusal(
     rules = rules_in_force(settings)
     if settings.rules.active_days:
         rules.append("rules.active_days")
-    if data.has_stock:
-        rules.append("the catalogue's stock")
     rules[-2:] = [" and ".join(rules[-2:])] if rules else []
     problem = scope.problem(data, Floors(scope.products.required, scope.suppliers.required))
     ids = data.ids.to_pylist()
@@ -113,16 +110,6 @@ def _check_limits(limits: Limits, catalog: pd.DataFrame, label: str, note: str) 
         if overridden and "_resellers" in str(error):
             note += " The catalogue's min_resellers and max_resellers override the settings'."
         raise InfeasibleError(f"{label}{error}{note}") from None
-
-
-def _check_stock(scope: Scope, data: ProductData) -> None:
-    units = scope.counts.pinned_units
-    for j in np.flatnonzero(units > data.stock):
-        raise InfeasibleError(
-            f"{scope.label}The pins of product {data.ids[j].as_py()!r} are expected to sell "
-            f"{units[j]:,.4g} units, but its stock is {data.stock[j]:,.4g}. Remove some of its "
-            "pins, or raise its stock."
-        )
 
 
 def _check_suppliers(scope: Scope, data: ProductData) -> None:

@@ -65,6 +65,8 @@ class Counts:
         `top_units` with the lift, as the score counts them.
     shortest, longest
         The bounds on the length of the active resellers' lists, sorted.
+    lost_slots
+        What stock has taken from the sum of `shortest`.
     """
 
     room: np.ndarray
@@ -79,6 +81,7 @@ class Counts:
     top_lifted: np.ndarray
     shortest: np.ndarray
     longest: np.ndarray
+    lost_slots: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,7 @@ class ExposureBounds:
     Attributes
     ----------
     required
-        The floors that the user set, which never give way. Elsewhere it is 0.
+        The floors that the user set, which give way only to stock. Elsewhere it is 0.
     derived
         The floors that the job derived, before they gave way. NaN where it derived none.
     floors
@@ -130,6 +133,10 @@ class ExposureBounds:
         """Return the floors that lists with these `places` keep. The others have given way."""
         return np.clip(places, self.required, self.planned)
 
+    def lowered_to(self, places: np.ndarray) -> "ExposureBounds":
+        """Return the bounds with none of the user's floors above these `places`."""
+        return replace(self, required=np.minimum(self.required, places))
+
 
 @dataclass(frozen=True, eq=False)
 class Scope:
@@ -164,16 +171,18 @@ class Scope:
     @property
     def without_derived_floors(self) -> "Scope":
         """The scope with only the floors that the user set."""
-        products, suppliers = (
-            replace(bounds, floors=bounds.required, turns=None)
-            for bounds in (self.products, self.suppliers)
-        )
-        return replace(self, products=products, suppliers=suppliers)
+        return self.with_floors(Floors(self.products.required, self.suppliers.required))
 
     @property
     def bounds_suppliers(self) -> bool:
         """Whether any supplier has a floor or a ceiling."""
         return bool(self.suppliers.planned.any() or (self.suppliers.ceilings < UNLIMITED).any())
+
+    def with_floors(self, floors: Floors) -> "Scope":
+        """Return the scope with these floors to aim for."""
+        products = replace(self.products, floors=floors.products, turns=None)
+        suppliers = replace(self.suppliers, floors=floors.suppliers, turns=None)
+        return replace(self, products=products, suppliers=suppliers)
 
     def achieved(self, data: ProductData, places: np.ndarray) -> Floors:
         """Return the floors that lists with these `places` by product keep."""
@@ -238,11 +247,11 @@ def merged(scopes: list[Scope]) -> Scope:
 
 def summed_counts(parts: list[Counts]) -> Counts:
     """Return the counts of several scopes together."""
-    lengths = {
+    lengths: dict[str, Any] = {
         name: np.sort(np.concatenate([getattr(part, name) for part in parts]))
         for name in ("shortest", "longest")
     }
-    return Counts(**_added(parts, *lengths), **lengths)
+    return Counts(**_added(parts, *lengths) | lengths)
 
 
 def _added(parts: list[Any], *left_out: str) -> dict[str, Any]:

@@ -67,6 +67,7 @@ def catalog_tables(
     assert data.model is not None
     model = {"product_id": data.ids, "factors": as_lists(data.model.factors)}
     units = {} if data.model.units is None else {"units": data.model.units}
+    units |= {} if data.max_units is None else {"max_units": data.max_units}
     return tables | {"model/products": pa.table(model | units)}
 
 

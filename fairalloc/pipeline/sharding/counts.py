@@ -17,6 +17,7 @@ from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.shard import Shard
 from fairalloc.pipeline.sharding.stats import ShardStats, StatsSchema, shard_stats
+from fairalloc.runs.shortfalls import EXAMPLES, Shortfall
 from fairalloc.settings.rules import pair_rules
 
 _PLACES = dict.fromkeys(["room", "pinned", "kept", "held"], pa.int32()) | {"spread": pa.float64()}
@@ -24,11 +25,11 @@ _UNITS = dict.fromkeys(
     ["pinned_units", "kept_units", "held_units", "top_units", "top_lifted"], pa.float64()
 )
 _SUMMARY = {
-    **dict.fromkeys(["size", "short", "earners"], pa.int64()),
+    **dict.fromkeys(["size", "short", "short_by_rules", "lost_slots", "earners"], pa.int64()),
     **{f"{name}_pairs": pa.int64() for name in pair_rules()},
     # How many active resellers have each length as their bound.
     **dict.fromkeys(["shortest", "longest"], pa.list_(pa.int64())),
-    "wrong_pins": pa.string(),  # JSON
+    **dict.fromkeys(["wrong_pins", "short_of_stock"], pa.string()),  # JSON
 }
 
 
@@ -43,6 +44,17 @@ class ShardCounts:
     def total(self, name: str) -> int:
         """Add up one column of the summaries."""
         return int(self.summaries[name].sum())
+
+    def short_of_stock(self, arm: str | None) -> list[Shortfall]:
+        """Return the lists that stock keeps short, added up for each cause."""
+        found: list[Shortfall] = []
+        by_shard = [json.loads(one) for one in self.summaries["short_of_stock"]]
+        for cause in sorted({cause for one in by_shard for cause in one}):
+            *sums, names = zip(*(one[cause] for one in by_shard if cause in one), strict=True)
+            asked, given, lists = map(sum, sums)
+            examples = tuple(sorted(name for some in names for name in some)[:EXAMPLES])
+            found.append(Shortfall("min_products", None, asked, given, cause, arm, lists, examples))
+        return found
 
 
 def count_shards(job: Context, shards: Shards) -> ShardCounts:
@@ -65,7 +77,7 @@ def count_shards(job: Context, shards: Shards) -> ShardCounts:
         own = summaries[shards.scopes[summaries.index] == scope]
         lengths = {name: _expanded(own[name]) for name in ("shortest", "longest")}
         no_units = dict.fromkeys(_UNITS, np.zeros(len(arrays["room"])))
-        by_scope.append(Counts(**no_units | arrays | lengths))
+        by_scope.append(Counts(**no_units | arrays | lengths, lost_slots=own["lost_slots"].sum()))
     return ShardCounts(stats, by_scope, summaries)
 
 
@@ -77,6 +89,9 @@ def count_shard(shard: Shard) -> dict[str, Any]:
     found: dict[str, Any] = {
         "size": shard.size,
         "short": int((limits.min_products < shortest).sum()),
+        "short_by_rules": int((limits.min_products + shard.lost_to_stock < shortest).sum()),
+        "lost_slots": 0 if shard.idle else int(shard.lost_to_stock.sum()),
+        "short_of_stock": json.dumps(_short_of_stock(shard)),
         "earners": 0,
         "wrong_pins": json.dumps(wrong_pins(shard.user_rules, longest, *ids)),
         **{f"{name}_pairs": len(shard.pairs(name).products) for name in pair_rules()},
@@ -99,6 +114,18 @@ def count_shard(shard: Shard) -> dict[str, Any]:
         "shortest": np.bincount(limits.min_products),
         "longest": np.bincount(limits.max_products),
     }
+
+
+def _short_of_stock(shard: Shard) -> dict[str, tuple[int, int, int, list[str]]]:
+    """Return by cause: the entries asked of such lists and given, their number, and examples."""
+    lost, found = shard.lost_to_stock, {}
+    low = shard.shortest < np.minimum(shard.lengths.floors, shard.reach.found)
+    low &= shard.data.cause(slice(None)) == "low_stock"  # else ceilings hold back what is left
+    for cause, short in ("low_stock", low), ("sold_out", ~low):
+        if len(rows := np.flatnonzero(short & (lost > 0))):
+            given, names = int(shard.shortest[rows].sum()), shard.column("reseller_id")[rows]
+            found[cause] = given + int(lost[rows].sum()), given, len(rows), list(names[:EXAMPLES])
+    return found
 
 
 def _expanded(histograms: pd.Series) -> np.ndarray:

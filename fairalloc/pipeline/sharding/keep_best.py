@@ -5,15 +5,13 @@ import pyarrow as pa
 from pyspark.sql import Window
 from pyspark.sql import functions as F
 
-from fairalloc.allocation.constraints.rules import pairs_from
 from fairalloc.pipeline.bounds.derived import all_ceilings
 from fairalloc.pipeline.bounds.scope import Counts, Quota
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.resellers import left_join
 from fairalloc.pipeline.sharding.layout import Shards
-from fairalloc.pipeline.sharding.repair import Edits, edited
-from fairalloc.pipeline.sharding.shard import Shard, as_list_array
-from fairalloc.pipeline.sharding.stats import Arrays, ShardStats, map_shards
+from fairalloc.pipeline.sharding.shard import Shard
+from fairalloc.pipeline.sharding.stats import Arrays, map_shards
 
 # A kept entry, with its share of the top list's worth, what it uses and what is left to use.
 _SCHEMA = pa.schema(
@@ -90,17 +88,3 @@ def trim_kept(
     kept = F.coalesce(F.array_except("kept", "dropped"), "kept")
     rows = left_join(shards.resellers, dropped).withColumn("kept", kept).drop("dropped")
     return shards.with_rows(job, rows)
-
-
-def only_listed(job: Context, shards: Shards, lists: ShardStats, edits: Edits) -> Shards:
-    """Return shards without the kept entries that the repair took off the `lists`."""
-    schema = shards.schema
-
-    def update(shard: Shard, arrays: Arrays) -> pa.Table:
-        kept, listed = shard.pairs("kept"), edited(arrays, edits.get(shard.number, {}))
-        stays = listed.holds(kept.resellers, kept.products)
-        kept = pairs_from(kept.resellers[stays], kept.products[stays], shard.size)
-        table = shard.table.drop_columns("kept").append_column("kept", as_list_array(kept))
-        return table.select(schema.names)
-
-    return shards.with_rows(job, map_shards(shards, update, schema, lists))

@@ -5,24 +5,19 @@ reseller is asked whether a swap of its own would help, and some who say so join
 nobody can, no lists at all could keep the bounds, unless stock or several caps are in the way.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
-from pyspark.sql import functions as F
 
-from fairalloc.allocation.constraints.rules import PairSet, pairs_from, products_of
+from fairalloc.allocation.constraints.bounds import UNLIMITED, Limits
+from fairalloc.allocation.constraints.rules import PairSet, pairs_from
 from fairalloc.allocation.problem import Problem
-from fairalloc.allocation.search.lists import pairs_of, pinned_lists
+from fairalloc.allocation.search.lists import Lists, pairs_of, pinned_lists
 from fairalloc.allocation.search.repair import InfeasibleCut, can_help, repair, violations
-from fairalloc.engine.arrow import apply_in_arrow, to_arrow
 from fairalloc.pipeline.bounds.scope import Floors, Scope
-from fairalloc.pipeline.sharding.layout import Shards
-from fairalloc.pipeline.sharding.shard import Shard, as_list_array
-from fairalloc.pipeline.sharding.stats import Arrays, ShardStats, map_shards
+from fairalloc.pipeline.sharding.pool import ScopeLists, as_short_as, change_pool, top_up
+from fairalloc.pipeline.sharding.shard import Shard
 
-#: By shard, and then by place in it: the lists that the repair changed.
-Edits = dict[int, dict[int, np.ndarray]]
 # How many resellers a round calls for each cut, and for each place that is wrong.
 _CALLED, _PER_FAULT, _MOST_CALLED = 2_000, 4, 20_000
 # The first round mostly does, so it spares all but this many shards the trip to Python.
@@ -30,89 +25,93 @@ _FIRST_SHARDS = 2
 # Without a proof to end on, so many rounds are tried: for derived floors, and for the user's.
 _UNPROVEN_ROUNDS = 2, 6
 
-_FLAGS = pa.list_(pa.bool_())
-_CUT = pa.struct(
-    {"rising": pa.bool_(), "products": _FLAGS, "suppliers": _FLAGS, "proven": pa.bool_()}
-)
-_MEMBER = pa.struct({"shard": pa.int32(), "row": pa.int64(), "changed_to": pa.list_(pa.int32())})
-_ROUND = pa.schema(
-    {
-        "exposure": pa.list_(pa.int64()),
-        "utility": pa.list_(pa.float64()),
-        "cuts": pa.list_(_CUT),
-        "members": pa.list_(_MEMBER),
-    }
-)
 
-
-@dataclass(frozen=True, eq=False)
-class RepairState:
-    """A scope's lists during the repair.
-
-    Attributes
-    ----------
-    exposure, utility
-        By product: its places on active resellers' lists, and its worth on all lists.
-    cuts
-        What the last round could not mend.
-    pool
-        By shard, the places of the resellers in the pool.
-    moved_kept
-        Whether the `edits` were free to drop what ``rules.keep_best`` holds.
-    """
-
-    exposure: np.ndarray
-    utility: np.ndarray
-    cuts: list[InfeasibleCut] = field(default_factory=list)
-    pool: dict[int, list[int]] = field(default_factory=dict)
-    edits: Edits = field(default_factory=dict)
-    moved_kept: bool = False
-
-
-def repair_across_shards(
-    shards: Shards, lists: ShardStats, number: int, scope: Scope, state: RepairState
-) -> RepairState:
-    """Repair the scope with this `number`. Cuts remain only if the user's bounds can't be kept.
+def repair_across_shards(state: ScopeLists, scope: Scope) -> ScopeLists:
+    """Repair a scope's lists. Cuts remain only if none were found that keep the user's bounds.
 
     Turns that find no place wait for another night, and then derived floors give way.
     """
-    data, members = shards.data, shards.active_in(number).tolist()
+    data = state.shards.data
     fallbacks: list[Floors] = []
     for floors in map(Floors, scope.products.fallbacks, scope.suppliers.fallbacks):
         if not fallbacks or not all(map(np.array_equal, floors, fallbacks[-1])):
             fallbacks.append(floors)
     for floors in fallbacks:
-        bounds, state, rounds = scope.problem(data, floors), replace(state, cuts=[]), 0
-        while faults := violations(bounds, state.exposure, state.utility):
-            asked = state.cuts + faults + _using_stock(scope, faults)
-            if not rounds:
-                asked += _at_bounds(bounds, state, faults)
-            some = members if rounds else members[:_FIRST_SHARDS]
-            before, state = state, _round(shards, lists, some, bounds, state, asked)
-            rounds += 1
-            unproven = not all(cut.proven for cut in state.cuts)
-            if (rounds > 1 and state.pool == before.pool) or (
-                unproven and rounds >= _UNPROVEN_ROUNDS[floors is fallbacks[-1]]
-            ):
-                break
+        bounds, rounds = scope.problem(data, floors), _UNPROVEN_ROUNDS[floors is fallbacks[-1]]
+        state = _mend(state, bounds, rounds, idle=False)
+        if state.cuts and data.has_stock and state.members(idle=True):  # they use stock too
+            state = _mend(replace(state, pool={}), _only_stock(bounds), rounds, idle=True)
+            state = _mend(replace(state, pool={}), bounds, rounds, idle=False)
         if not state.cuts:
             break
     return state
 
 
-def edited(arrays: Arrays, edits: dict[int, np.ndarray]) -> PairSet:
-    """Return the lists that a shard wrote, with its `edits`."""
-    lists = PairSet(arrays["starts"], arrays["products"])
-    if not edits:
-        return lists
-    same = ~np.isin(lists.resellers, list(edits))
-    owners = np.repeat(list(edits), [len(one) for one in edits.values()])
-    products = np.concatenate([lists.products[same], *edits.values()])
-    return pairs_from(np.append(lists.resellers[same], owners), products, len(lists.starts) - 1)
+def give_way(state: ScopeLists, scope: Scope) -> tuple[ScopeLists, Scope]:
+    """Make the lists keep the stock and the ceilings, and lower the user's floors to fit.
+
+    Lists get shorter only where no swap helps. Then the user's floors are met as far as they can.
+    """
+    data, stock = state.shards.data, state.shards.data.max_utility(scope.stock)
+    for idle in True, False:
+        while state.members(idle):
+            # No list is shortened for the sake of a floor.
+            in_stock = True if stock is None else state.utility <= stock
+            floors = np.minimum(scope.products.required, state.exposure) * in_stock
+            bounds = scope.problem(data, Floors(floors, 0 * scope.suppliers.required))
+            bounds = _only_stock(bounds) if idle else bounds
+            if not (faults := violations(bounds, state.exposure, state.utility)):
+                break
+            before, members = replace(state, pool={}), state.members(idle)
+            state = _round(before, members, bounds, faults, _MOST_CALLED, may_shorten=True)
+            if _excess(bounds, state) >= _excess(bounds, before):
+                break
+    # A product below its floor counts for its supplier as if it were at it, so products go first.
+    state = repair_across_shards(replace(state, pool={}), scope.without_derived_floors)
+    scope = replace(scope, products=scope.products.lowered_to(state.exposure))
+    state = repair_across_shards(state, scope.without_derived_floors)
+    scope = replace(scope, suppliers=scope.suppliers.lowered_to(data.by_supplier(state.exposure)))
+    bounds = scope.problem(data, scope.achieved(data, state.exposure))
+    return replace(state, cuts=violations(bounds, state.exposure, state.utility)), scope
+
+
+def _mend(state: ScopeLists, bounds: Problem, unproven_rounds: int, idle: bool) -> ScopeLists:
+    """Let ever more of the active resellers, or of the `idle`, swap until nobody else can help."""
+    members, state, rounds = state.members(idle), replace(state, cuts=[]), 0
+    while faults := violations(bounds, state.exposure, state.utility):
+        asked = state.cuts + faults + _using_stock(bounds, faults)
+        if not rounds:
+            asked += _at_bounds(bounds, state, faults)
+        wrong = np.abs(state.exposure - bounds.limits.exposure.clip(state.exposure)).sum()
+        called = min(_CALLED + _PER_FAULT * int(wrong), _MOST_CALLED)
+        some = members if rounds else members[:_FIRST_SHARDS]
+        before, state = state, _round(state, some, bounds, asked, called)
+        rounds += 1
+        unproven = not all(cut.proven for cut in state.cuts)
+        if (rounds > 1 and state.pool == before.pool) or (unproven and rounds >= unproven_rounds):
+            break
+    return state
+
+
+def _excess(bounds: Problem, state: ScopeLists) -> float:
+    """Add up what is above a ceiling or a stock, to tell whether a round has helped."""
+    over = [state.exposure - bounds.limits.max_resellers]
+    if bounds.suppliers is not None:
+        over.append(bounds.suppliers.total(state.exposure) - bounds.suppliers.max_entries)
+    if bounds.max_utility is not None:
+        over.append(state.utility - bounds.max_utility)
+    return float(np.concatenate(over).clip(0).sum())
+
+
+def _only_stock(bounds: Problem) -> Problem:
+    """Return the bounds that concern idle resellers."""
+    floors = np.zeros_like(bounds.limits.min_resellers)
+    limits = Limits(*bounds.limits.lengths, floors, floors + UNLIMITED)
+    return replace(bounds, limits=limits, suppliers=None)
 
 
 def _at_bounds(
-    bounds: Problem, state: RepairState, faults: list[InfeasibleCut]
+    bounds: Problem, state: ScopeLists, faults: list[InfeasibleCut]
 ) -> list[InfeasibleCut]:
     """Return the products with no slack as cuts too. Their helpers make chains of swaps."""
     floors, ceilings = bounds.limits.exposure
@@ -121,9 +120,9 @@ def _at_bounds(
     return [cut for cut in found if cut.rising in {fault.rising for fault in faults}]
 
 
-def _using_stock(scope: Scope, faults: list[InfeasibleCut]) -> list[InfeasibleCut]:
+def _using_stock(bounds: Problem, faults: list[InfeasibleCut]) -> list[InfeasibleCut]:
     """Also call the holders of stocked products below their floors, who can free some stock."""
-    stocked = np.isfinite(scope.stock)
+    stocked = False if bounds.max_utility is None else np.isfinite(bounds.max_utility)
     return [
         cut._replace(rising=False, products=cut.products & stocked)
         for cut in faults
@@ -132,77 +131,43 @@ def _using_stock(scope: Scope, faults: list[InfeasibleCut]) -> list[InfeasibleCu
 
 
 def _round(
-    shards: Shards,
-    lists: ShardStats,
+    state: ScopeLists,
     numbers: list[int],
     bounds: Problem,
-    state: RepairState,
     asked: list[InfeasibleCut],
-) -> RepairState:
-    """Add helpers from the shards with these `numbers` to the pool, and let the pool swap."""
-    config, (floors, ceilings) = shards.config, bounds.limits.exposure
-    wrong = np.abs(state.exposure - np.clip(state.exposure, floors, ceilings)).sum()
-    each = -(-min(_CALLED + _PER_FAULT * int(wrong), _MOST_CALLED) // max(1, len(numbers)))
-    suppliers, max_utility = bounds.suppliers, bounds.max_utility
-    # A shard that has members in the pool is always asked, so that none is lost.
-    called = F.col("shard").isin(sorted({*numbers, *state.pool}))
-    shards = replace(shards, resellers=shards.resellers.drop("since").where(called))
-    schema = shards.schema.append(pa.field("row", pa.int64()))
-    schema = schema.append(pa.field("listed", pa.list_(pa.int32())))
+    called: int,
+    may_shorten: bool = False,
+) -> ScopeLists:
+    """Add `called` helpers for each cut to the pool, from the shards `numbers`, and let it swap."""
+    each, members = -(-called // max(1, len(numbers))), state.pool
+    exposure, utility = state.exposure, state.utility
+    places, suppliers, max_utility = bounds.limits.exposure, bounds.suppliers, bounds.max_utility
 
-    def with_bounds(shard: Shard) -> Problem:
-        limits = shard.limits()._replace(min_resellers=floors, max_resellers=ceilings)
+    def with_bounds(shard: Shard, pairs: PairSet) -> tuple[Problem, Lists]:
         problem = shard.problem(shard.data.stock)
-        return replace(problem, limits=limits, suppliers=suppliers, max_utility=max_utility)
+        limits = Limits(*problem.limits.lengths, *places)
+        problem = replace(problem, limits=limits, suppliers=suppliers, max_utility=max_utility)
+        lists = pinned_lists(limits, shard.rules, pairs)
+        if not shard.idle:
+            lists.exposure[:] = exposure  # the others' lists stand, and count
+        return as_short_as(problem, 0 if may_shorten else lists.length), lists
 
-    def volunteer(shard: Shard, arrays: Arrays) -> pa.Table:
-        problem, pairs = with_bounds(shard), edited(arrays, state.edits.get(shard.number, {}))
-        own, chosen = pinned_lists(problem.limits, shard.rules, pairs), np.zeros(shard.size, bool)
-        own.exposure[:] = state.exposure
-        chosen[state.pool.get(shard.number, [])] = True
+    def choose(shard: Shard, pairs: PairSet) -> np.ndarray:
+        (problem, lists), chosen = with_bounds(shard, pairs), np.zeros(shard.size, bool)
+        chosen[members.get(shard.number, [])] = True
         for cut in asked:
-            able = np.flatnonzero(can_help(problem, own, cut) & ~chosen)
+            able = np.flatnonzero(can_help(problem, lists, cut) & ~chosen)
             chosen[able[np.argsort(shard.column("key")[able], kind="stable")[:each]]] = True
-        rows = np.flatnonzero(chosen)
-        table = shard.table.take(rows).append_column("row", pa.array(rows))
-        return table.append_column("listed", as_list_array(pairs.take(rows)))
+        return chosen
 
-    def swap(rows: pa.Table) -> pa.Table:
-        pool = Shard(rows, config)
-        problem, before = with_bounds(pool), pool.pairs("listed")
-        own = pinned_lists(problem.limits, pool.rules, before)
-        own.exposure[:] = state.exposure  # the others' lists stand, and count
-        others = (state.utility - utility_by_product(pool, before)).clip(0)
-        cuts = repair(problem, own, others)
-        after = pairs_from(*pairs_of(own), pool.size)
-        members = pool.table.select(["shard", "row"]).to_pylist()
-        for i, member in enumerate(members):
-            if not np.array_equal(listed := products_of(after, i), products_of(before, i)):
-                member["changed_to"] = listed
-        found = {"exposure": own.exposure, "utility": others + utility_by_product(pool, after)}
-        found |= {"cuts": [cut._asdict() for cut in cuts], "members": members}
-        return pa.Table.from_pylist([found], _ROUND)
+    def swap(pool: Shard, before: PairSet) -> tuple[PairSet, list[InfeasibleCut]]:
+        problem, lists = with_bounds(pool, before)
+        others = (utility - pool.stock_used(before)).clip(0)
+        cuts = repair(problem, lists, others)
+        used = others + pool.stock_used(pairs_from(*pairs_of(lists), pool.size))
+        top_up(pool, problem, lists, used)
+        return pairs_from(*pairs_of(lists), pool.size), cuts
 
-    pool = map_shards(shards, volunteer, schema, replace(lists, frame=lists.frame.where(called)))
-    for found in to_arrow(apply_in_arrow(pool.groupBy(F.lit("all")), swap, _ROUND)).to_pylist():
-        members: dict[int, list[int]] = {}
-        edits = {number: dict(own) for number, own in state.edits.items()}
-        for member in found["members"]:
-            members.setdefault(member["shard"], []).append(member["row"])
-            if (listed := member["changed_to"]) is not None:
-                edits.setdefault(member["shard"], {})[member["row"]] = np.array(listed, np.int32)
-        cuts = [
-            InfeasibleCut(**cut | {n: np.array(cut[n], bool) for n in ("products", "suppliers")})
-            for cut in found["cuts"]
-        ]
-        return RepairState(
-            np.array(found["exposure"]), np.array(found["utility"]), cuts, members, edits
-        )
-    return replace(state, cuts=violations(bounds, state.exposure, state.utility))  # nobody can help
-
-
-def utility_by_product(shard: Shard, lists: PairSet) -> np.ndarray:
-    """Return what each product is worth on `lists`, where stock needs it, and else zeros."""
-    if not shard.data.has_stock:
-        return np.zeros(len(shard.data))
-    return shard.units_by_product(lists) * shard.data.scored_revenue
+    # A shard that has members in the pool is always asked, so that none is lost.
+    found = change_pool(state, sorted({*numbers, *members}), choose, swap)
+    return found or replace(state, cuts=violations(bounds, exposure, utility))  # nobody can help

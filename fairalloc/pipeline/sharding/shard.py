@@ -100,7 +100,15 @@ class Shard:
 
     @cached_property
     def user_rules(self) -> RuleArrays:
-        """The rules, without the pins of ``rules.keep_best``."""
+        """The rules, without the pins of ``rules.keep_best``. What is sold out is closed."""
+        rules, sold_out = self._rules_but_stock, self.data.sold_out
+        if not sold_out.any():
+            return rules
+        keys = np.column_stack([rules.keys, np.full(self.size, len(rules.offered), np.int32)])
+        return rules._replace(keys=keys, offered=np.vstack([rules.offered, ~sold_out]))
+
+    @cached_property
+    def _rules_but_stock(self) -> RuleArrays:
         data, columns = self.data, len(self.data.matching.naming)
         texts = flatten(self.table["match"])[1] if columns else np.empty(0, object)
         by_column: Any = texts.reshape(self.size, columns).T.tolist()
@@ -154,16 +162,13 @@ class Shard:
 
     def utilities(self, rows: np.ndarray | None = None, lifted: bool = True) -> Utilities:
         """Return utility × lift of `rows`, or of all, as a stream."""
-        assert self.data.model is not None
         profiles = self.profiles if rows is None else self.profiles.take(rows)
         profiles = profiles if lifted else replace(profiles, lift=None)
-        return Utilities(self.data.model, profiles, self.data.scored_revenue, self.config.helpers)
+        return self.data.utilities(profiles, self.config.helpers)
 
     def expected_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return the units that each of these pairs is expected to sell."""
-        stream = self.utilities()
-        units = stream.units(resellers, products).astype(np.float64)
-        return stream.expertise(resellers, products) * units
+        return self.data.utilities(self.profiles).expected_units(resellers, products)
 
     def lifted_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return `expected_units` × lift. The score counts these, and stock does not."""
@@ -184,13 +189,39 @@ class Shard:
         units = self.expected_units(pairs.resellers, pairs.products)
         return np.bincount(pairs.products, units, len(self.data)).astype(np.float64)
 
+    def stock_used(self, pairs: PairSet) -> np.ndarray:
+        """Return `units_by_product` in revenue, as the core counts stock, or zeros without any."""
+        if not self.data.has_stock:
+            return np.zeros(len(self.data))
+        return self.units_by_product(pairs) * self.data.scored_revenue
+
+    def exposure(self, pairs: PairSet) -> np.ndarray:
+        """Return the places of each product that count for its floor and its ceiling."""
+        return np.bincount(pairs.products, minlength=len(self.data)) * (not self.idle)
+
+    @cached_property
+    def shortest(self) -> np.ndarray:
+        """The length that each list must reach, after it gave way to the rules and to stock."""
+        # A length that was only found by search can be asked for, but limits nothing.
+        shortest = np.minimum(self.lengths.floors, self.reach.found)
+        if self.has("shortened_to"):
+            shortest = np.fmin(shortest, self.column("shortened_to")).astype(np.int64)
+        return shortest
+
+    @cached_property
+    def lost_to_stock(self) -> np.ndarray:
+        """By how many entries stock has lowered `shortest`."""
+        if not self.data.is_limited or (self.shortest == self.lengths.floors).all():
+            return np.zeros(self.size, np.int64)
+        pinned = self._rules_but_stock._replace(pinned=self.rules.pinned)
+        return (np.minimum(self.lengths.floors, self._reach(pinned).found) - self.shortest).clip(0)
+
     def limits(self, exposure: Range | None = None) -> Limits:
         """Return the bounds as the algorithms take them. No list need pass what the rules allow."""
         reach, room = self.reach, self.reach.room
         floors, ceilings = Range(np.zeros_like(room), room) if exposure is None else exposure
         return Limits(
-            # A length that was only found by search can be asked for, but limits nothing.
-            np.minimum(self.lengths.floors, reach.found),
+            self.shortest,
             np.minimum(self.lengths.ceilings, reach.longest),
             np.minimum(floors, room),
             # A ceiling that the rules already keep must attract no price.

@@ -21,16 +21,18 @@ from fairalloc.allocation.search.lists import pinned_lists, to_allocation
 from fairalloc.allocation.search.repair import repair
 from fairalloc.allocation.solve import allocate as allocate_matrix
 from fairalloc.pipeline.bounds.refusals import refusal
+from fairalloc.pipeline.bounds.scope import Scope, merged
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.results import Allocated, Plan
 from fairalloc.pipeline.sharding.counts import count_shards
-from fairalloc.pipeline.sharding.keep_best import only_listed
-from fairalloc.pipeline.sharding.repair import RepairState, repair_across_shards, utility_by_product
+from fairalloc.pipeline.sharding.pool import Edits, ScopeLists, as_listed
+from fairalloc.pipeline.sharding.repair import give_way, repair_across_shards
 from fairalloc.pipeline.sharding.shard import Shard
 from fairalloc.pipeline.sharding.stats import Arrays, ShardStats, StatsSchema, shard_stats_in_pandas
 from fairalloc.pipeline.sharding.top_lists import best_lists
-from fairalloc.pipeline.stages.price import PART_SIZE
-from fairalloc.pipeline.stages.quotas import read_quota
+from fairalloc.pipeline.stages.price import PART_SIZE, sample_prices
+from fairalloc.pipeline.stages.quotas import read_quota, set_quotas
+from fairalloc.pipeline.stock.trade import is_scarce, trade_stock
 
 # A warm start from the previous run's lists and prices needs only this share of the sweeps.
 _WARM_EFFORT = 0.2
@@ -48,12 +50,12 @@ _SCHEMA = StatsSchema(
 def allocate(
     job: Context, plan: Plan, start: WarmStart | None, quotas: ShardStats | None
 ) -> tuple[Plan, Allocated]:
-    """Return the lists of one arm, after its plan without any kept entries that had to go.
+    """Return the lists of one arm, after its plan without what had to give way.
 
     Raises
     ------
     InfeasibleError
-        If no lists were found that keep the user's bounds.
+        If no lists were found that keep the user's bounds, even with unlimited stock.
     """
     shards, data, terms, config = plan.shards, plan.data, plan.terms, plan.shards.config
     algorithm, numbers = config.settings.algorithm, shards.scopes
@@ -66,10 +68,6 @@ def allocate(
 
     def solve(shard: Shard, own: Arrays) -> dict[str, Any]:
         quota = read_quota(own, shard.data) if own else whole[numbers[shard.number]]
-        if shard.data.has_stock:  # what is sold out would fit as a filler
-            floors, ceilings = quota.products
-            ceilings = np.where(shard.data.stock == 0, floors, ceilings)
-            quota = quota._replace(products=quota.products._replace(ceilings=ceilings))
         return _allocate_shard(shard, shard.problem_within(quota, terms), shared, warm)
 
     with job.stage("allocate"):
@@ -77,20 +75,15 @@ def allocate(
         job.cached(stats.frame)
         sums, summaries = stats.totals(shards)
         lists = stats.private()
-        states = [RepairState(own["exposure"], own["utility"]) for own in sums]
-        floors = [scope.planned for scope in plan.scopes]
+        states = [
+            ScopeLists(shards, lists, k, own["exposure"], own["utility"])
+            for k, own in enumerate(sums)
+        ]
+        floors, gave_way = [scope.planned for scope in plan.scopes], False
         if data.model is None or algorithms.ALGORITHMS[algorithm].keeps_bounds:
-            for k, scope in enumerate(plan.scopes):
-                states[k] = _repair(plan, lists, k, states[k])
-                floors[k] = scope.achieved(data, states[k].exposure)
-        edits = {shard: own for state in states for shard, own in state.edits.items()}
-        if any(state.moved_kept for state in states):
-            shards = only_listed(job, shards, lists, edits)
-            counts = count_shards(job, shards)
-            dropped = plan.counts.total("kept_pairs") - counts.total("kept_pairs")
-            plan = replace(
-                plan, shards=shards, counts=counts, kept_dropped=plan.kept_dropped + dropped
-            )
+            plan, states, gave_way = _settle(job, plan, states)
+            settled = zip(plan.scopes, states, strict=True)
+            floors = [scope.achieved(data, state.exposure) for scope, state in settled]
     scope_prices = [
         normalize_prices(_mean_prices(own), scope.problem(data, low, as_reachable=False))
         for own, scope, low in zip(sums, plan.scopes, floors, strict=True)
@@ -102,22 +95,65 @@ def allocate(
     prices = scope_prices[0] if start is None or traded else start.prices
     if config.min_gain:  # the weights are priced best at the revenue that the lists really have
         prices = prices._replace(utility=scope_prices[0].utility)
+    if gave_way:  # prices that chased what could not be kept prove little
+        kept = replace(plan, whole=plan.whole.with_floors(floors[0]))
+        prices = sample_prices(job, kept, "").prices
     exposure = [state.exposure for state in states]
-    return plan, Allocated(lists, edits, exposure, floors, prices, scope_prices, summaries)
+    return plan, Allocated(lists, _edits(states), exposure, floors, prices, scope_prices, summaries)
 
 
-def _repair(plan: Plan, lists: ShardStats, number: int, state: RepairState) -> RepairState:
-    """Repair one scope. As a last resort, ``rules.keep_best`` gives way to ceilings and stock."""
-    shards, scope = plan.shards, plan.scopes[number]
-    state = repair_across_shards(shards, lists, number, scope, state)
-    scarce = (not cut.rising or np.isfinite(scope.stock[cut.products]).any() for cut in state.cuts)
-    if plan.counts.total("kept_pairs") and any(scarce):
-        shards, required = shards.without("kept"), scope.without_derived_floors
-        state = repair_across_shards(shards, lists, number, required, state)
-        state = replace(state, moved_kept=True)
+def _settle(
+    job: Context, plan: Plan, states: list[ScopeLists]
+) -> tuple[Plan, list[ScopeLists], bool]:
+    """Repair each scope. Return the plan that the lists keep, and whether stock took promises."""
+    repaired = [_repair(job, plan, state) for state in states]
+    states, scopes, moved_kept, gave_way = map(list, zip(*repaired, strict=True))
+    if any(moved_kept + gave_way):
+        shards = as_listed(job, plan.shards, states[0].written, _edits(states))
+        counts = count_shards(job, shards)
+        scopes = [
+            replace(scope, counts=replace(scope.counts, shortest=now.shortest, longest=now.longest))
+            for scope, now in zip(scopes, counts.by_scope, strict=True)
+        ]
+        dropped = plan.kept_dropped + plan.counts.total("kept_pairs") - counts.total("kept_pairs")
+        plan = replace(plan, shards=shards, counts=counts, kept_dropped=dropped)
+        plan = replace(plan, scopes=scopes, whole=merged(scopes))
+    return plan, states, any(gave_way)
+
+
+def _repair(job: Context, plan: Plan, state: ScopeLists) -> tuple[ScopeLists, Scope, bool, bool]:
+    """Repair one scope. Also return whether kept entries, and the user's promises, had to give.
+
+    ``rules.keep_best`` gives way to ceilings and stock. Then the lists' lengths and the user's
+    floors give way to stock, unless they could not be kept without it either.
+    """
+    data, scope, sizes = (
+        plan.data,
+        plan.scopes[state.scope],
+        plan.counts.summaries["size"].to_dict(),
+    )
+    state, gave_way = repair_across_shards(state, scope), False
+    if data.has_stock and (state.cuts or (len(plan.shards) > 1 and is_scarce(scope))):
+        state = trade_stock(state, scope, plan.terms, sizes)
+    scarce = any(not cut.rising or data.is_limited for cut in state.cuts)
+    if moved_kept := scarce and plan.counts.total("kept_pairs") > 0:
+        state = replace(state, shards=plan.shards.without("kept"))
+        state = repair_across_shards(state, scope.without_derived_floors)
+    if state.cuts and data.is_limited:
+        [unlimited] = [one for one in plan.without_stock() if one.arm == plan.arm]
+        allocate(job, unlimited, None, set_quotas(job, unlimited, None))  # raises, if it must
+        if data.model is None:  # `check` now knows that the night will be published
+            return state, scope, False, False
+        (state, scope), gave_way = give_way(state, scope), True
+        if not state.cuts:
+            state = trade_stock(replace(state, shards=plan.shards), scope, plan.terms, sizes)
     if state.cuts:
-        raise refusal(scope, state.cuts[0], state.exposure, plan.settings, plan.data)
-    return state
+        raise refusal(scope, state.cuts[0], state.exposure, plan.settings, data)
+    return state, scope, moved_kept, gave_way
+
+
+def _edits(states: list[ScopeLists]) -> Edits:
+    return {shard: own for state in states for shard, own in state.edits.items()}
 
 
 def _allocate_shard(
@@ -137,8 +173,8 @@ def _allocate_shard(
     pairs = pairs_from(allocation.resellers, allocation.products, shard.size)
     exposure = np.bincount(allocation.products, minlength=len(data))
     return {
-        "exposure": exposure * (not shard.idle),
-        "utility": utility_by_product(shard, pairs),
+        "exposure": shard.exposure(pairs),
+        "utility": shard.stock_used(pairs),
         "seconds": seconds,
         "gap": 0.0 if shard.idle else allocation.gap,
         "wrong_lengths": problem.limits.lengths.outside(np.diff(pairs.starts)),

@@ -17,7 +17,7 @@ from fairalloc.expertise.similar import most_similar
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.output.sums import SUMS, Entries, entries_of, shard_sums
 from fairalloc.pipeline.results import RESELLER_SCHEMA, Allocated, Certified, Plan
-from fairalloc.pipeline.sharding.repair import edited
+from fairalloc.pipeline.sharding.pool import edited
 from fairalloc.pipeline.sharding.shard import Shard, as_list_array
 from fairalloc.pipeline.sharding.stats import Arrays, map_shards
 from fairalloc.pipeline.sharding.top_lists import TopListFinder
@@ -199,7 +199,8 @@ def _reseller_rows(
         {name: shard.table[name] if shard.has(name) else pa.nulls(shard.size) for name in given}
         | {
             "active": np.full(shard.size, not shard.idle),
-            "shortest": shard.limits().min_products,
+            "shortest": shard.shortest,
+            "lost_to_stock": shard.lost_to_stock,
             "served": shard.lengths.ceilings > 0,
             "utility": entries.worth,
             "top_utility": top.worth,

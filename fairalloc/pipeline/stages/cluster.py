@@ -71,11 +71,11 @@ def _fit(
     vectors -= mean
     axes = randomized_svd(vectors, min(_DIMENSIONS, *vectors.shape), n_iter=3, random_state=seed)[2]
     points, centres, elbow = vectors @ axes.T, None, {}
-    if base is not None and base.manifest.get("settings", {}).get("clusters") == {"k": asked}:
-        old = base.manifest.get("clusters") or {}
+    if base is not None and base.run.facts.settings.clusters.k == asked:
+        old = base.run.facts.clusters
         labels = base.clusters_of(table["reseller_id"].to_pylist())
-        centres = kept_centres(points, labels, old.get("k", 1), seed)
-        elbow = {point["k"]: point["inertia"] for point in old.get("elbow", [])}
+        centres = kept_centres(points, labels, old.k, seed)
+        elbow = {point["k"]: point["inertia"] for point in old.elbow}
     if centres is None:
         elbow = elbow_curve(points, seed) if asked == "auto" else {}
         centres = fresh_centres(points, find_elbow(elbow) if asked == "auto" else asked, seed)

@@ -1,32 +1,47 @@
 """Shard each arm's resellers, count what the rules leave open, and from that set its bounds."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from pyspark import Broadcast
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.objective import Objective, ScoreTerms
-from fairalloc.errors import InputError
+from fairalloc.errors import InfeasibleError, InputError
+from fairalloc.expertise.frames import MODEL_COLUMNS
 from fairalloc.expertise.model import ProductModel
 from fairalloc.inputs.read import Inputs
 from fairalloc.pipeline.bounds.arms import floor_warnings, share_among_arms, with_platform_floors
 from fairalloc.pipeline.bounds.derived import default_floors, derived_floors, set_bounds
 from fairalloc.pipeline.bounds.refusals import check_scope
 from fairalloc.pipeline.bounds.requested import requested_bounds
-from fairalloc.pipeline.bounds.scope import Floors, Quota, merged, summed_counts
+from fairalloc.pipeline.bounds.scope import (
+    Counts,
+    Floors,
+    Quota,
+    Scope,
+    Sides,
+    merged,
+    summed_counts,
+)
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.lift.night import LiftNight
-from fairalloc.pipeline.previous import CarriedOver, PreviousRun, carried_over
+from fairalloc.pipeline.previous import PreviousRun, carried_over
 from fairalloc.pipeline.products import ProductData, product_data
 from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.results import Plan
-from fairalloc.pipeline.sharding.counts import ShardCounts, count_shards
+from fairalloc.pipeline.sharding.counts import count_shards
 from fairalloc.pipeline.sharding.keep_best import trim_kept
 from fairalloc.pipeline.sharding.layout import MIXED, Shards, split_into_shards
 from fairalloc.pipeline.sharding.shard import TaskConfig
 from fairalloc.pipeline.sharding.strategies import Market, choose_strategy
 from fairalloc.pipeline.stages.top_lists import with_top_lists
+from fairalloc.pipeline.stock.floors import without_sold_out
+from fairalloc.pipeline.stock.pins import drop_pins
+from fairalloc.settings.allocation import AllocationSettings
 from fairalloc.settings.load import Settings
 from fairalloc.text import counted
 
@@ -47,12 +62,18 @@ def constrain(
     Raises
     ------
     InfeasibleError
-        If the counts show that no lists keep the user's bounds. Subtler cases come out in
-        `allocate`.
+        If the counts show that no lists keep the user's bounds, even with unlimited stock. Subtler
+        cases come out in `allocate`.
     """
     with job.stage("set bounds"):
         data = product_data(inputs.products, model, settings.rules)
+        if data.sold_out.all():
+            raise InfeasibleError(
+                "No lists were found that keep within the stock, as no product has any. Check that "
+                "catalog.columns.stock names the right column, and that the file is whole."
+            )
         shared = job.spark.sparkContext.broadcast(data)
+        resellers, dropped_pins = drop_pins(job, resellers, shared, settings.experiment)
         arms = _arms(job, resellers, settings)
         own = [settings if arm is None else settings.for_arm(arm) for arm in arms]
         shards = [
@@ -74,21 +95,71 @@ def constrain(
             quotas = [with_platform_floors(one, requested[0]) for one in requested]
             totals = [summed_counts(one.by_scope) for one in counts]
             quotas = share_among_arms(quotas, totals, sizes / resellers.count, data, job.seed)
+
+        @functools.cache
+        def without_stock() -> list[Plan]:
+            rows = Resellers(_bare_rows(shards), resellers.count)
+            unlimited = replace(inputs, products=inputs.products.assign(stock=np.nan))
+            return constrain(job, rows, unlimited, None, None, settings)
+
         plans = []
         for k, arm in enumerate(arms):
+            allocation, kept = own[k].allocation, counts[k].total("kept_pairs")
             carried = carried_over(base, settings, arm, sizes[k] / sizes.sum(), data, inputs.date)
             if lift is not None and lift.moved(arm):
                 carried = replace(carried, prices=None)
-            derived = [
-                derived_floors(own[k].allocation, requested[k], one, data)
-                for one in counts[k].by_scope
-            ]
-            plan = _plan(job, arm, own[k], shards[k], counts[k], quotas[k], derived, carried)
-            warnings = floor_warnings(settings, arm, requested[k], requested[0])
-            plans.append(replace(plan, warnings=warnings))
-            for scope in plans[-1].scopes:
-                check_scope(scope, own[k], inputs.products, data, plans[-1].idle)
+            quota = quotas[k]
+            if data.sold_out.any():
+                quota = without_sold_out(quota, summed_counts(counts[k].by_scope), data)
+            if kept and (trimmed := trim_kept(job, shards[k], quota, counts[k].by_scope)):
+                shards[k], counts[k] = trimmed, count_shards(job, trimmed)
+            by_scope = counts[k].by_scope
+            derived = [derived_floors(allocation, requested[k], one, data) for one in by_scope]
+            scopes = _scopes(arm, allocation, shards[k], by_scope, quota, derived, carried.owed)
+            whole = merged(scopes)
+            plan = Plan(
+                arm=arm,
+                settings=own[k],
+                shards=shards[k],
+                counts=counts[k],
+                scopes=scopes,
+                whole=whole,
+                default_floors=_stated_floors(settings, arm, quotas[k], by_scope, data),
+                terms=_score_terms(
+                    own[k], whole.counts.top_lifted, counts[k].total("earners"), data
+                ),
+                carried=carried,
+                kept_dropped=kept - counts[k].total("kept_pairs"),
+                asked=quotas[k],
+                dropped_pins=[one for one in dropped_pins if one.arm == arm],
+                without_stock=without_stock,
+                warnings=floor_warnings(settings, arm, requested[k], requested[0]),
+            )
+            _check(plan, inputs.products)
+            plans.append(plan)
     return plans
+
+
+def _check(plan: Plan, catalog: pd.DataFrame) -> None:
+    """Refuse what the counts show to be impossible, unless that is only because of a sell-out."""
+    data, suppliers = plan.data, plan.whole.suppliers
+    try:
+        for scope in plan.scopes:
+            check_scope(scope, plan.settings, catalog, data, plan.idle)
+    except InfeasibleError:
+        if not data.sold_out.any():
+            raise
+        plan.without_stock()
+    # A contract that was cut may have been impossible anyway.
+    if ((suppliers.required < plan.asked.suppliers.floors) & (suppliers.room > 0)).any():
+        plan.without_stock()
+
+
+def _bare_rows(arms: list[Shards]) -> DataFrame:
+    """Return the rows of all shards, without what the model and the sharding gave them."""
+    added = *MODEL_COLUMNS, "shard", "slot", "top", "kept"
+    union = functools.partial(DataFrame.unionByName, allowMissingColumns=True)
+    return functools.reduce(union, [one.resellers.drop(*added) for one in arms])
 
 
 def _arms(job: Context, resellers: Resellers, settings: Settings) -> dict[str | None, Resellers]:
@@ -122,52 +193,35 @@ def _shard(
     return split_into_shards(job, resellers, config)
 
 
-def _plan(
-    job: Context,
+def _scopes(
     arm: str | None,
-    settings: Settings,
+    settings: AllocationSettings,
     shards: Shards,
-    counts: ShardCounts,
-    requested: Quota,
+    counts: list[Counts],
+    quota: Quota,
     derived: list[Floors],
-    carried: CarriedOver,
-) -> Plan:
-    allocation, data = settings.allocation, shards.data
-    kept = counts.total("kept_pairs")
-    if kept and (trimmed := trim_kept(job, shards, requested, counts.by_scope)) is not None:
-        shards, counts = trimmed, count_shards(job, trimmed)
-    if allocation.scope == "cluster" and data.model is None:  # each of many has the ceilings
-        unknown = requested.products._replace(ceilings=np.full(len(data), np.nan))
-        requested = requested._replace(products=unknown)
-    labels = _labels(arm, shards, allocation.scope)
-    scopes = [
-        set_bounds(label, allocation, requested, floors, own, data, carried.owed)
-        for label, floors, own in zip(labels, derived, counts.by_scope, strict=True)
+    owed: Sides[np.ndarray],
+) -> list[Scope]:
+    data, labels = shards.data, _labels(arm, shards, settings.scope)
+    if settings.scope == "cluster" and data.model is None:  # each of many has the ceilings
+        quota = quota._replace(
+            products=quota.products._replace(ceilings=np.full(len(data), np.nan))
+        )
+    return [
+        set_bounds(label, settings, quota, floors, own, data, owed)
+        for label, floors, own in zip(labels, derived, counts, strict=True)
     ]
-    # An arm has only its share of allocation.min_resellers.
-    fixed = allocation.min_resellers or 0
-    fixed = fixed if arm is None else np.fmin(fixed, requested.products.floors).astype(np.int64)
-    defaults = sum(
-        default_floors(allocation, own, data).products.astype(np.int64) + fixed
-        for own in counts.by_scope
-    )
-    whole = merged(scopes)
-    terms = _score_terms(settings, whole.counts.top_lifted, counts.total("earners"), data)
-    dropped = kept - counts.total("kept_pairs")
-    return Plan(
-        arm,
-        settings,
-        shards,
-        counts,
-        scopes,
-        whole,
-        np.asarray(defaults),
-        terms,
-        carried,
-        dropped,
-        [],
-        [],
-    )
+
+
+def _stated_floors(
+    settings: Settings, arm: str | None, quota: Quota, counts: list[Counts], data: ProductData
+) -> np.ndarray:
+    """Return the floors from the settings. An arm has only its share of ``min_resellers``."""
+    own = settings.for_arm(arm).allocation if arm else settings.allocation
+    fixed = settings.allocation.min_resellers if own.min_resellers is None else own.min_resellers
+    floors = np.fmin(fixed or 0, quota.products.floors) if arm else fixed or 0
+    by_scope = [np.maximum(default_floors(own, one, data).products, floors) for one in counts]
+    return np.array(by_scope, np.int64).sum(axis=0)
 
 
 def _labels(arm: str | None, shards: Shards, scope: str) -> list[str]:

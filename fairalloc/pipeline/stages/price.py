@@ -40,10 +40,15 @@ def price(job: Context, plan: Plan, salt: str) -> WarmStart | None:
 
     A steady night draws another sample for each `salt`, so that errors cancel from night to night.
     """
+    if len(plan.sizes) == 1 and plan.strategy.finds_prices and not plan.min_gain:
+        return None
+    return sample_prices(job, plan, salt)
+
+
+def sample_prices(job: Context, plan: Plan, salt: str) -> WarmStart:
+    """Do as `price`, also for a single shard."""
     config, scope, data, terms = plan.shards.config, plan.whole, plan.data, plan.terms
     active, everyone = int(plan.sizes.sum()), plan.counts.total("size")
-    if len(plan.sizes) == 1 and config.strategy.finds_prices and not config.min_gain:
-        return None
     if not active:
         return WarmStart(zero_prices(len(data)), np.zeros(len(data)))
     old, start = None, None
