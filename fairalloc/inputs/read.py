@@ -21,7 +21,7 @@ from fairalloc.inputs.impressions import ImpressionFilter, Impressions, impressi
 from fairalloc.inputs.matching import id_frame, known_pairs, misspelled, warn_of_cases
 from fairalloc.inputs.roles import Request, Role
 from fairalloc.inputs.sections import Reader, Sales
-from fairalloc.inputs.sources import open_origin
+from fairalloc.inputs.sources import Origin, open_frame, open_origin
 from fairalloc.inputs.stats import ReadStats
 from fairalloc.inputs.unused import warn_of_key
 from fairalloc.inputs.values.times import date_of
@@ -239,10 +239,18 @@ def read_inputs(
         product is usable.
     """
     rules, requests, given = settings.rules, _requests(settings), frames or {}
+    # Each table is opened at once, and once, so that all its sections read one snapshot.
+    named = {one.source.table: one for name, one in requests.items() if name not in given}
+    opened = {table: open_frame(spark, request) for table, request in named.items() if table}
+
+    def origin(request: Request) -> Origin:
+        frame = given.get(request.section, opened.get(request.source.table or ""))
+        return open_origin(spark, request, frame)
+
     # Small tables mostly wait for Spark's planner, so they are read beside the logs.
     with contextlib.ExitStack() as caches, SparkThreads(spark, len(requests)) as pool:
         reader = Reader(
-            lambda request: open_origin(spark, request, given.get(request.section)),
+            origin,
             settings.purchases.exclude_products,
             caches=caches,
             keep_earlier=bool(rules.active_days and settings.purchases.history_days),
@@ -274,8 +282,8 @@ def read_inputs(
         campaigns = None
         if settings.campaigns:
             rows = reader.campaigns(requests["campaigns"])
-            named = {"supplier": set(known.get("supplier", ())) - {None}, "product": set(ids)}
-            campaigns = checked_campaigns(rows, settings, named, reader.stats["campaigns"])
+            offered = {"supplier": set(known.get("supplier", ())) - {None}, "product": set(ids)}
+            campaigns = checked_campaigns(rows, settings, offered, reader.stats["campaigns"])
         stats.warnings += warn_of_cases(reader.stats, [bought, *tables.values()], ids)
         _warn_of_keys(reader, requests, sales, known)
         reader.stats = {name: reader.stats[name] for name in requests if name in reader.stats}

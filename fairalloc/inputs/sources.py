@@ -1,7 +1,7 @@
 """Where a section's rows come from: files, a table, a query, a DataFrame, or a sample of files."""
 
 import contextlib
-import datetime
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +31,7 @@ from fairalloc.inputs.window import today
 from fairalloc.settings.secrets import redact
 
 SAMPLE_LIMIT, SAMPLE_FILES = 2_000_000, 1000
+_FRESH_DAYS = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,8 +190,11 @@ class Frame(_OnSpark):
         if (time := self._time()) is None:
             return None
         past = self.frame.where(time < F.lit(date_of(today() + 1)))
-        newest: datetime.date | None = past.agg(F.max(time).cast("date")).collect()[0][0]
-        return None if newest is None else day_number(newest)
+        # A table that is kept up to date shows its last day without its older partitions.
+        for rows in past.where(time >= F.lit(date_of(today() - _FRESH_DAYS))), past:
+            if newest := rows.agg(F.max(time).cast("date")).collect()[0][0]:
+                return day_number(newest)
+        return None
 
     def since(self, day: int, also: Sequence[range] = ()) -> "Frame":
         if (time := self._time()) is None:
@@ -220,6 +224,8 @@ def open_frame(spark: SparkSession, request: Request) -> DataFrame:
         # As a subquery, it can't be a command.
         frame = spark.table(table) if table else spark.sql(f"SELECT * FROM (\n{query}\n)")
         frame.schema  # noqa: B018
+        if table and (snapshot := _snapshot(spark, table)):
+            frame = spark.sql(f"SELECT * FROM {table} VERSION AS OF {snapshot}")
     except SPARK_ERRORS as error:
         cause = str(getattr(error, "java_exception", error)).strip().splitlines()[0]
         mendable = isinstance(error, AnalysisException) and "CONNECTION" not in cause
@@ -227,3 +233,13 @@ def open_frame(spark: SparkSession, request: Request) -> DataFrame:
             redact(f"{request.describe()} can't be read: {cause.partition(' SQLSTATE')[0]}")
         ) from None
     return frame
+
+
+def _snapshot(spark: SparkSession, table: str) -> str | None:
+    """Return an Iceberg table's current snapshot, as each scan would else take the newest."""
+    if not re.search(r"\.`?(?:branch|tag|snapshot_id|at_timestamp)_[^.]*$", table):
+        with contextlib.suppress(AnalysisException):  # a temporary view has no properties
+            properties = spark.sql(f"SHOW TBLPROPERTIES {table}").collect()
+            found = {row[0]: row[1] for row in properties}.get("current-snapshot-id", "")
+            return found if found.isdecimal() else None
+    return None

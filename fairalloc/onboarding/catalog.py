@@ -61,7 +61,8 @@ def choose_for_catalog(choice: Choice, prices: pd.Series) -> None:
 
 
 def _holds_titles(values: pd.Series) -> bool:
-    short = values.str.fullmatch(r"[^<]{1,60} [^<]{1,60}")
+    # A name has a space, or is in a script that needs none.
+    short = values.str.fullmatch(r"[^<]{1,60}[^!-~][^<]{1,60}")
     return len(values) > 0 and short.mean() > 0.5 and values.nunique() > len(values) / 8
 
 

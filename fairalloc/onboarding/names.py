@@ -83,7 +83,10 @@ _PATTERNS = {
         ["handle|parent(?:id|sku)", "name|id"],
     ),
     "name": ([f"{_WHAT}(?:name|title)", f"title|name|{_WHAT}?description"], []),
-    "category": ([f"{_WHAT}?category(?:name)?", f"producttype|category{_KEY}|type|department"], []),
+    "category": (
+        [f"{_WHAT}?categor(?:y(?:name)?|ies)", f"producttype|category{_KEY}|type|department"],
+        [],
+    ),
     "revenue": (["revenue|margin|commission|profit"], []),
     "supplier": ([f"{_MAKER}{_KEY}?", f"{_MAKER}name"], [".*(?:supplier|vendor).*"]),
     "available": (

@@ -177,7 +177,10 @@ class Relations:
         return [name for name in self._ids(free) if self.determines(product, name) < 0.5]
 
     def prices(self, free: list[str], product: str | None) -> list[str]:
-        """Return the `free` amounts that the product decides: the largest first, and codes last."""
+        """Return the `free` amounts that the product decides: the largest first, and codes last.
+
+        An order's total, which stays as the product changes from row to row, comes late too.
+        """
         # No price is a flag, and hardly any is 0 or less.
         fixed = [
             name
@@ -187,7 +190,8 @@ class Relations:
             and np.nanmax(self._numbers[name]) > 1
             and np.mean(self._numbers[name] <= 0) < 0.2
         ]
-        return sorted(fixed, key=lambda name: (self._coded(name, 3), -self._median(name)))
+        stays = {name: np.mean(np.diff(self._codes[name]) == 0) > 0.3 for name in fixed}
+        return sorted(fixed, key=lambda n: (self._coded(n, 3), stays[n], -self._median(n)))
 
     def quantities(self, free: list[str], product: str | None) -> list[str]:
         """Return the `free` columns of small numbers, those that are most often 1 first."""
@@ -197,6 +201,7 @@ class Relations:
             if name in free
             and (self._whole(name) or self._codes[name].max() < 0.1 * len(self._rows))
             and 0 < self._median(name) <= 100
+            and not set(self._numbers[name]) <= {0, 1}
             and self._codes[name].max() < len(self._rows) - 1
             and self.determines(product, name) < 0.9
             and not self._numbers_lines(name)

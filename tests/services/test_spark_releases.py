@@ -59,6 +59,14 @@ def test_a_release_reaches_the_welfare_of_the_pinned_one(
     assert found == pytest.approx(pinned, rel=1e-3)
 
 
+def test_an_iceberg_table(pytestconfig):
+    installed("iceberg")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+    command += ["tests/services/iceberg_check.py"]
+    variables = using(installed("spark-3.5"))
+    subprocess.run(command, cwd=pytestconfig.rootpath, env=variables, check=True)
+
+
 def refusal(folder, environment):
     command = [sys.executable, "-m", "fairalloc", "run", "--config", write_inputs(folder)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
