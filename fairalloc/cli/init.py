@@ -84,6 +84,7 @@ def register(commands: Commands) -> None:
 def handler(arguments: argparse.Namespace) -> None:
     """Write the config, and say what was guessed and what is left to do."""
     from fairalloc.onboarding.guess import guess_settings
+    from fairalloc.settings.recommended import LIFT_COST
 
     target = arguments.config
     if os.path.lexists(target) and not arguments.force:
@@ -115,6 +116,7 @@ def handler(arguments: argparse.Namespace) -> None:
         print(*(f"  {line}" for line in guess.few_valued[:_COLUMNS_SHOWN]), sep="\n")
     for line in guess.summary:
         print(line)
+    print(textwrap.fill(LIFT_COST, 100))
     check = f"fairalloc check --config {shlex.quote(target)}"
     if refusals := guess.trial.refusals:
         print("The settings are not complete yet.", *refusals)

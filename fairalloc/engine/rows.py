@@ -68,8 +68,7 @@ def by_group(
     if not isinstance(rows, DataFrame):
         return function(rows)
     # Rows without a key are spread out, or they would all meet in one task.
-    simple = [name for name, kind in rows.dtypes if "<" not in kind]
-    hashed = F.when(F.col(keys[0]).isNull(), F.xxhash64(*simple)).otherwise(F.xxhash64(*keys))
+    hashed = F.when(F.col(keys[0]).isNull(), F.xxhash64(*rows.columns)).otherwise(F.xxhash64(*keys))
     grouped = rows.withColumn(_HASH, hashed).repartition(_HASH).sortWithinPartitions(_HASH)
     schema = StructType([*rows.schema, *spark_schema(pa.schema(added))])
     return map_in_arrow(grouped, partial(_on_whole_groups, function), schema)

@@ -1,6 +1,5 @@
 """Select the requested columns of a typed frame. Spark explodes its arrays and keeps its types."""
 
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -9,10 +8,8 @@ from fairalloc.engine.arrow import arrow_type
 from fairalloc.inputs.formats.nested import Columns
 from fairalloc.inputs.parse import start_reading
 from fairalloc.inputs.roles import Request
-from fairalloc.inputs.row_filters import label_of, role_of
+from fairalloc.inputs.row_filters import label_of
 from fairalloc.inputs.stats import ReadStats
-from fairalloc.inputs.values.cells import BLANK, PADDING
-from fairalloc.inputs.values.labels import parse_ids
 
 
 def arrow_schema(frame: DataFrame) -> pa.Schema:
@@ -52,25 +49,3 @@ def select_roles(
             since = f"INTERVAL '1' SECOND * ({label} div 1000000000)"
             rows = rows.withColumn(label, F.expr(f"{time} + {since}"))
     return rows, stats
-
-
-def ready_to_join(rows: DataFrame, request: Request) -> DataFrame:
-    """Make keys and blanks compare as those of a text file do. Other values keep their types."""
-    numbers = {label_of(role.name) for role in request.roles if role.kind == "number"}
-    changed, parse = {}, F.pandas_udf(_ids, "string")  # type: ignore[call-overload]
-    for label, kind in rows.dtypes:
-        column = F.col(label)
-        if role_of(label).startswith("key:"):
-            text = column.cast("string")
-            text = F.regexp_replace(text, r"\.0+$", "") if kind.startswith("decimal") else text
-            changed[label] = text if kind.endswith("int") else parse(text)
-        elif kind == "string":
-            text = F.btrim(column, F.lit(PADDING))
-            changed[label] = F.when(~text.isin(*BLANK), text)
-        elif kind in ("float", "double") and label not in numbers:
-            changed[label] = F.when(~F.isnan(column), column)
-    return rows.withColumns(changed)
-
-
-def _ids(texts: pd.Series) -> pd.Series:
-    return parse_ids(pa.array(texts, pa.string())).values.to_pandas()

@@ -156,10 +156,7 @@ def _fill(roles: Sequence[Role], rows: pa.Table) -> pa.Table:
 
 def _first_alike(cells: pa.ChunkedArray) -> pd.Series:
     """Return for each row the position of the first with the same value, or NaN for a blank."""
-    values = cells.to_pandas(integer_object_nulls=True)
-    codes = pd.factorize(values.map(str) if pa.types.is_nested(cells.type) else values)[0]
-    first = pd.Series(np.arange(len(codes), dtype=float)).groupby(codes).transform("first")
-    return first.where(as_mask(cells.is_valid()))
+    return pc.index_in(cells, cells.combine_chunks(), skip_nulls=True).to_pandas().astype(float)
 
 
 def _joined(rows: Rows, lookup: Rows, k: int) -> Rows:

@@ -90,12 +90,15 @@ def known_pairs(
 
 
 def warn_of_cases(
-    sections: Mapping[str, ReadStats], tables: list[DataFrame], products: pd.Index
+    sections: Mapping[str, ReadStats], tables: list[DataFrame], supplier_of: pd.Series
 ) -> Iterator[str]:
-    """Warn of ids that differ only in case, since each counts as another reseller or product."""
-    products = products[products.str.lower().duplicated(keep=False)]
-    alike = products.to_series().groupby(products.str.lower()).agg(["min", "max"])
-    found = {"product": (len(alike), *alike.iloc[0])} if len(alike) else {}
+    """Warn of ids that differ only in case, since each spelling counts as another id."""
+    found = {}
+    for what, known in ("product", supplier_of.index), ("supplier", supplier_of.dropna().unique()):
+        spellings = pd.Series(known, dtype=object)
+        spellings = spellings[spellings.str.lower().duplicated(keep=False)]
+        if len(alike := spellings.groupby(spellings.str.lower()).agg(["min", "max"])):
+            found[what] = (len(alike), *alike.iloc[0])
     # Most logs have ids of one case, and need no Spark job.
     if len(set().union(*(stats.id_cases for stats in sections.values()))) > 1:
         ids = reduce(DataFrame.union, (table.select("reseller_id") for table in tables))

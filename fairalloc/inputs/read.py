@@ -62,6 +62,8 @@ class Inputs:
     delisted
         ``product_id``, ``name``, ``category``, ``revenue`` and ``supplier`` of those bought that
         are not in `products`.
+    supplier_of
+        By id, the supplier or None of every product in the catalogue or the window, listed or not.
     date
         All events in `purchases` and `clicks` are before this day.
     last_day
@@ -79,11 +81,11 @@ class Inputs:
     suppliers: pd.DataFrame | None
     campaigns: pd.DataFrame | None
     delisted: pd.DataFrame
+    supplier_of: pd.Series
     date: datetime.date
     last_day: datetime.date
     broken_days: dict[str, float]
     frames: Mapping[str, DataFrame]
-    _known: pd.Index = field(repr=False)
     _sales: Sales = field(repr=False)
     _reader: Reader = field(repr=False)
     _requests: dict[str, Request] = field(repr=False)
@@ -99,7 +101,7 @@ class Inputs:
         """Read what ``[impressions]`` showed to `resellers`, from the day `since` up to `date`."""
         listable, reader = pd.Index(self.products["product_id"]), self._reader
         ids, days = (
-            listable.append(self._known.difference(listable)),
+            listable.append(self.supplier_of.index.difference(listable)),
             range(since, self._sales.window.end),
         )
         kept = ImpressionFilter(days, pa.array(ids, pa.string()), len(listable), reader.excluded)
@@ -127,6 +129,11 @@ class Inputs:
         """
         known = [last for last in self._reader.earlier.values() if last is not None]
         return reduce(DataFrame.union, known) if known else None
+
+    @property
+    def sold_products(self) -> pd.Index:
+        """The ids of the products with a purchase in the window."""
+        return self._sales.products.index
 
     @property
     def daily_purchases(self) -> Mapping[int, int]:
@@ -279,12 +286,13 @@ def read_inputs(
             suppliers = supplier_bounds(rows, products, known, reader.stats["suppliers"])
         tables = {name: table.result() for name, table in pending.items()}
         ids = sales.products.index.union(known["product_id"])
-        campaigns = None
+        makers = known.set_index("product_id").reindex(index=ids, columns=["supplier"])["supplier"]
+        supplier_of, campaigns = makers.astype(object).where(makers.notna(), None), None
         if settings.campaigns:
             rows = reader.campaigns(requests["campaigns"])
-            offered = {"supplier": set(known.get("supplier", ())) - {None}, "product": set(ids)}
+            offered = {"supplier": set(makers.dropna()), "product": set(ids)}
             campaigns = checked_campaigns(rows, settings, offered, reader.stats["campaigns"])
-        stats.warnings += warn_of_cases(reader.stats, [bought, *tables.values()], ids)
+        stats.warnings += warn_of_cases(reader.stats, [bought, *tables.values()], supplier_of)
         _warn_of_keys(reader, requests, sales, known)
         reader.stats = {name: reader.stats[name] for name in requests if name in reader.stats}
         reader.caches = caches.pop_all()
@@ -297,6 +305,7 @@ def read_inputs(
         suppliers=suppliers,
         campaigns=campaigns,
         delisted=delisted(products, known, sales.products),
+        supplier_of=supplier_of,
         date=date_of(window.end),
         last_day=date_of(last_day),
         broken_days={
@@ -306,7 +315,6 @@ def read_inputs(
             for when, share in window.broken_days(found, last_day).items()
         },
         frames=given,
-        _known=ids,
         _sales=sales,
         _reader=reader,
         _requests=requests,

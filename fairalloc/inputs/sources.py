@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from fairalloc.engine.arrow import to_arrow
 from fairalloc.engine.session import SPARK_ERRORS
 from fairalloc.errors import FairallocError, InputError
-from fairalloc.inputs.dataframes import arrow_schema, ready_to_join, select_roles
+from fairalloc.inputs.dataframes import arrow_schema, select_roles
 from fairalloc.inputs.executors import Scan, plan_cells, plan_files, scan
 from fairalloc.inputs.files import File, Openers, list_files, opened, openers
 from fairalloc.inputs.formats.headers import Cells, Sampling
@@ -160,19 +160,11 @@ class Frame(_OnSpark):
         table = to_arrow(plain.select(wanted).limit(SAMPLE_ROWS))
         return columns.cells({k: table[at].combine_chunks() for at, k in enumerate(columns.stored)})
 
-    def _select(self, request: Request) -> tuple[DataFrame, ReadStats]:
-        with errors_in_file(request.describe()):
-            return select_roles(self.frame, request, request.describe(), arrow_schema(self.frame))
-
     def plan(self, parser: Parser) -> DataFrame:
-        rows, stats = self._select(parser.request)
+        name, schema = self.request.describe(), arrow_schema(self.frame)
+        with errors_in_file(name):
+            rows, stats = select_roles(self.frame, parser.request, name, schema)
         return plan_cells(rows, [stats], parser)
-
-    def unparsed(self) -> Scan:
-        rows, stats = self._select(self.request)
-        place = {"_path": F.lit(stats.path), "_line": F.lit(None).cast("long")}
-        rows = ready_to_join(rows, self.request).withColumns(place)
-        return Scan(rows, [stats])
 
     def _time(self) -> Column | None:
         """Return the column of times, if it is typed."""

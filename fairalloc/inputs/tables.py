@@ -1,16 +1,21 @@
 """Read a user's other tables, such as scores or factors, on Spark."""
 
+import contextlib
 from collections.abc import Sequence
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from fairalloc.errors import InputError
 from fairalloc.inputs.files import openers
 from fairalloc.inputs.fill_and_join import read_rows
-from fairalloc.inputs.local import column_kinds
+from fairalloc.inputs.local import first_rows
+from fairalloc.inputs.partitions import folder_values
 from fairalloc.inputs.roles import Kind, Request, Role
 from fairalloc.inputs.row_filters import StrictFilter
 from fairalloc.inputs.sources import open_origin
 from fairalloc.inputs.stats import total
+from fairalloc.inputs.values.numbers import holds_numbers, parse_vectors
 from fairalloc.settings.inputs import Source
 
 
@@ -41,7 +46,18 @@ def read_table(
     return found.rows
 
 
-def table_columns(spark: SparkSession, source: Source, section: str) -> dict[str, Kind]:
+def table_columns(spark: SparkSession | None, source: Source, section: str) -> dict[str, Kind]:
     """Return each column's name in order, with "number", "vector" or "text" by its first cells."""
     request = Request(section, source)
-    return column_kinds(openers(request, spark), request)
+    files = openers(request, spark)
+    folders = {name for path in files for name in folder_values(path)}
+    sample = first_rows(files, request)
+    return {name: _kind(sample[name], request.source) for name in sample if name not in folders}
+
+
+def _kind(cells: pa.Array, source: Source) -> Kind:
+    if holds_numbers(cells, source.decimal):
+        return "number"
+    with contextlib.suppress(InputError):
+        return "vector" if parse_vectors(cells).mostly_read else "text"
+    return "text"

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from fairalloc.inputs import statuses
 from fairalloc.inputs.roles import plain_name, shorten
 from fairalloc.inputs.unused import stock_columns
 from fairalloc.inputs.values.labels import flag_of, parse_ids
@@ -128,6 +129,8 @@ def _choose_available(choice: Choice) -> None:
                     f"{shorten(name)} won't be listed, as those are no known yes or no. To list "
                     "them, take the column out and name the values on sale in catalog.only."
                 )
+        elif statuses.named_for_status(name) and any(map(statuses.withdraws, flags)):
+            continue  # the reader warns of it
         elif 1 < len(counts) <= _FEW_VALUES and (no & ~off).any():
             choice.tasks.append(
                 f"column {shorten(name)} holds {listed(counts)}, and all are listed. If some are "

@@ -11,7 +11,7 @@ from fairalloc.inputs.roles import parents, plain_name, shorten
 from fairalloc.inputs.unused import ids_in
 from fairalloc.inputs.values.numbers import holds_numbers, numbers_in
 from fairalloc.onboarding import names
-from fairalloc.onboarding.values import Relations, cells_of, holds_times, month_settings, numbers
+from fairalloc.onboarding.values import Relations, cells_of, holds_times, month_settings
 
 # Choices rest on the first rows of a sample.
 _ROWS = 100_000
@@ -276,7 +276,7 @@ def _by_values(choice: Choice, column: str) -> str | None:
     used = column, choice.roles.get("quantity"), choice.roles.get("product")
     if not all(name in choice.rows for name in used):
         return None
-    amount, quantity = (numbers(choice.rows[name], choice.decimal).abs() for name in used[:2])
+    amount, quantity = (choice.numbers(str(name)).abs() for name in used[:2])
     lines = pd.DataFrame({"amount": amount, "quantity": quantity})[(amount > 0) & (quantity > 0)]
     lines = lines.assign(product=choice.rows[used[2]]).drop_duplicates()
     lines = lines.sort_values(["product", "quantity"])

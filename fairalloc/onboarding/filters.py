@@ -11,7 +11,6 @@ from fairalloc.inputs.roles import plain_name, shorten
 from fairalloc.inputs.values.labels import folded
 from fairalloc.inputs.warnings import listed
 from fairalloc.onboarding.columns import Choice
-from fairalloc.onboarding.values import numbers
 
 _MOST_VALUES = 60
 _ORDER_STATUS = re.compile("(?:order|payment|financial|line|item|current)?(?:status|state)")
@@ -105,7 +104,7 @@ def _are_returns(choice: Choice, column: str, value: str) -> bool:
     """Tell whether the rows with a status have negative quantities or amounts."""
     if column not in choice.rows:
         return False
-    rows = choice.rows[(choice.rows[column] == value).fillna(False)]
+    rows = (choice.rows[column] == value).fillna(False).astype(bool)
     signed = [choice.roles.get(role) for role in ("quantity", "line_total")]
     signed += [choice.roles.get("unit_price")] * ("quantity" not in choice.roles)
-    return any((numbers(rows[n], choice.decimal) < 0).mean() > 0.5 for n in signed if n in rows)
+    return any((choice.numbers(n)[rows] < 0).mean() > 0.5 for n in signed if n and n in choice.rows)

@@ -111,7 +111,7 @@ class Table:
             else Role(f"column:{name}", self._kind(name), None, True, plain_name(name), "init")
             for name in columns
         )
-        limit = min(SAMPLE_LIMIT, _SAMPLE_CELLS // len(roles))
+        limit = min(SAMPLE_LIMIT, _SAMPLE_CELLS // max(len(roles), 1))
         table = collect(Sample(Request("", self.source, roles), self.files, limit).unparsed().rows)
         if not table:
             raise InputError(f"{self.describe()} holds no data rows.")

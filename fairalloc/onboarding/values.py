@@ -17,7 +17,7 @@ from fairalloc.errors import InputError
 from fairalloc.inputs.values.cells import Parsed
 from fairalloc.inputs.values.conventions import Evidence
 from fairalloc.inputs.values.labels import folded
-from fairalloc.inputs.values.numbers import holds_numbers, parse_numbers
+from fairalloc.inputs.values.numbers import holds_numbers, numbers_in
 from fairalloc.inputs.values.time_formats import month_pattern
 from fairalloc.inputs.values.times import DAY, parse_times
 from fairalloc.inputs.window import today
@@ -87,12 +87,6 @@ def month_settings(texts: Sequence[str]) -> dict[str, str]:
     return best if unread < 0.2 * len(texts) else {}
 
 
-def numbers(column: pd.Series, decimal: str | None) -> pd.Series:
-    """Parse a sampled column, with NaN for what isn't a number."""
-    values = parse_numbers(cells_of(column), decimal, Evidence()).values
-    return pd.Series(values.to_numpy(zero_copy_only=False), column.index)
-
-
 class Relations:
     """The relations between a sample's columns. The column `time` tells one order from the next."""
 
@@ -105,8 +99,8 @@ class Relations:
 
     @cached_property
     def _numbers(self) -> dict[str, np.ndarray]:
-        numeric = (name for name in self._rows if holds_numbers(cells_of(self._rows[name])))
-        return {name: numbers(self._rows[name], self._decimal).to_numpy() for name in numeric}
+        parsed = {n: numbers_in(cells_of(self._rows[n]), self._decimal) for n in self._rows}
+        return {name: values for name, values in parsed.items() if not np.isnan(values).all()}
 
     @cached_property
     def _amounts(self) -> list[str]:

@@ -6,6 +6,11 @@ from fairalloc.settings.allocation import ObjectiveSettings
 RECOMMENDED_OBJECTIVE = ObjectiveSettings(revenue_weight=0.8, product_weight=0.25)
 SOLD_WITHIN_DAYS = 180
 LIST_LENGTH = 15
+LIFT_COST = (
+    "[lift] keeps 5% of the best entries off the lists each week, to measure what listing adds. In "
+    "simulations that cost about 3% of income where there was nothing to gain. Expected revenue "
+    "falls too, as new products replace repeats. Remove the section to list by sales alone."
+)
 
 _TEMPLATE = """\
 [allocation]
@@ -24,6 +29,14 @@ exposure_share = 0.5
 [stability]
 # One of last night's entries is replaced only where that gains this share of the list's worth.
 min_gain = 0.01
+
+[lift]
+# A listing counts for less if the reseller has sold the product already, and for each week in which
+# it was shown and not sold. So that measured factors can replace these guesses, a share of the best
+# entries is withheld each week.
+repeat = 0.5
+fatigue = 0.9
+withhold = 0.05
 
 [expertise]
 # Forecast how many units a sale moves. With "one", every sale counts as a single unit.

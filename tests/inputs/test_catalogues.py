@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from fairalloc.errors import InputError
 from fairalloc.inputs.files import openers
 from fairalloc.inputs.read import read_inputs
 from fairalloc.inputs.roles import Request
@@ -173,7 +174,7 @@ def test_a_variant_inherits_from_a_parent_that_has_an_id(tmp_path):
 
 
 def test_a_draft_copy_is_remarked_on(tmp_path):
-    products, said = catalog(tmp_path, "sku,available\na,active\nb,active\na,draft\n")
+    products, said = catalog(tmp_path, "sku,available\na,active\nb,Active.\na,draft\n")
     assert list(products.product_id) == ["b"] and "('a') is available in one row" in said
 
 
@@ -201,7 +202,7 @@ def test_terms_keys_and_spellings_that_would_be_missed_are_named(spark, tmp_path
     buyers = [f"{n},{name},3" for n, name in enumerate(["pablo", "ana", "cy"])]
     files = {
         "purchases": LOG + "cy,Post,2018-02-28,2\n",
-        "catalog": "sku,maker\na,s1\nb,s2\n",
+        "catalog": "sku,maker\na,s1\nb,s2\nc,S2\n",
         "suppliers": "supplier,min_entries,start,end\ns2,1,2018-04-01,\nS1,1,,\nzz,1,,\n",
         "blocked": "user,sku,until\nPABLO,a,May\nana,B,May\nnobody,a,May\n",
         "resellers": "\n".join(["user,login,max_products", *buyers]),
@@ -221,6 +222,7 @@ def test_terms_keys_and_spellings_that_would_be_missed_are_named(spark, tmp_path
         "'PABLO' with 'a' (did you mean 'pablo'?); 'ana' with 'B' (did you mean 'b'?).",
         "misses 'POST' (did you mean 'Post'?)",
         "'user' holds 0 known resellers, and 'login' holds 3",
+        "1 supplier id is also written in another case, such as 'S2' and 's2'",
         "erased: 1 reseller whose id differs",
     ]
     assert [part for part in expected if part not in said] == []
@@ -246,3 +248,10 @@ def test_a_documents_type_is_shown_beside_the_status_that_goes_with_it(tmp_path)
     header = [*HEADER[:5], "status", "a", "b", "c", "d", "zuordnung"]
     (line,) = warned(write(tmp_path / "log", as_csv(rows, header)))[0]
     assert "'status' holds" in line and "'zuordnung' holds" in line
+
+
+@pytest.mark.parametrize("text", ["", "sku,price\n"])
+def test_an_empty_catalogue_is_refused(tmp_path, text):
+    log, path = write(tmp_path / "log", LOG), write(tmp_path / "catalog", text)
+    with pytest.raises(InputError, match="catalog holds no data rows"):
+        init(log, tmp_path / "a.toml", "--catalog", str(path))

@@ -9,10 +9,9 @@ import pyarrow as pa
 import pytest
 
 from fairalloc.errors import InputError
-from fairalloc.inputs.files import openers
-from fairalloc.inputs.local import column_kinds, read_local_table
-from fairalloc.inputs.matrix import read_local_matrix
-from fairalloc.inputs.roles import Request, Role
+from fairalloc.inputs.roles import Role
+from fairalloc.inputs.tables import table_columns
+from fairalloc.inputs.utilities import read_local_matrix, read_local_table
 from fairalloc.settings.inputs import Source
 from tests.inputs.logs import as_csv, as_json_lines, as_parquet, as_xlsx, write
 
@@ -50,8 +49,7 @@ def test_a_table_has_no_rows_to_spare(tmp_path, row, message):
 def test_columns_and_vectors(tmp_path, spell):
     rows = [["a", 1.5, [0.125, -1e-3]], ["b", 2.0, [1.125, 2.0]]]
     table = source(tmp_path, spell(rows, ["id", "bias", "factors"]))
-    request = Request("", table)
-    assert column_kinds(openers(request), request) == {
+    assert table_columns(None, table, "") == {
         "id": "text",
         "bias": "number",
         "factors": "vector",

@@ -151,4 +151,4 @@ def flag_of(text: str) -> bool | None:
     """Return the yes or no that `text` says, if any."""
     if re.fullmatch(r"[+-]?(?:\d[\d.,]*|\.\d+)(?:[eE][+-]?\d+)?", text):
         return text[0] != "-" and re.match("[^eE]*[1-9]", text) is not None
-    return _FLAGS.get(re.sub(r"[\s_-]", "", text.casefold()))
+    return _FLAGS.get(re.sub(r"[\s_.-]", "", unicodedata.normalize("NFKC", text).casefold()))
