@@ -104,8 +104,9 @@ def main() -> None:
         "clusters": {"k": 1},
     }
     for name in given.worlds:
+        seed = given.seed + list(WORLDS).index(name)  # so that the worlds don't share their luck
         before, after = (
-            income(spark, Simulator(2_500, 400, WORLDS[name], given.seed), one, given.verbose)
+            income(spark, Simulator(2_500, 400, WORLDS[name], seed), one, given.verbose)
             for one in (plain, plain | {"lift": {"withhold": _WITHHOLD}})
         )
         print(

@@ -10,6 +10,8 @@ import pandas as pd
 from fairalloc.runs.run import Run
 
 START = datetime.date(2025, 1, 6)
+#: Product k is from the supplier "s" and k modulo this.
+SUPPLIERS = 40
 _TASTES = 4
 
 
@@ -114,13 +116,13 @@ class Simulator:
             self.write_sales(folder, self.unlisted, 7)
         resellers, products = np.arange(len(self.sold)), np.arange(len(self.revenue))
         pd.DataFrame({"reseller": resellers}).to_csv(folder / "resellers.csv", index=False)
-        suppliers = np.char.add("s", (products % 40).astype(str))
+        suppliers = np.char.add("s", (products % SUPPLIERS).astype(str))
         catalog = {"product": products, "revenue": self.revenue, "supplier": suppliers}
         pd.DataFrame(catalog).to_csv(folder / "catalog.csv", index=False)
         return {
             "purchases": {"path": folder / "purchases"},
             "resellers": {"path": folder / "resellers.csv"},
-            "catalog": {"path": folder / "catalog.csv"},
+            "catalog": {"path": folder / "catalog.csv", "columns": {"supplier": "supplier"}},
             "output": {"path": folder / "out"},
         }
 

@@ -54,7 +54,10 @@ def _waiting(lift: Lift) -> str:
             "Too few withheld pairs of new products sell to measure the lift. Raise lift.withhold, "
             "or set it to 0 and keep the fixed factors."
         )
-    return f"Measuring the lift should take about {counted(lift.weeks_to_go, 'more week')}."
+    return (
+        f"The lift should be measured in about {counted(lift.weeks_to_go, 'more week')}, and "
+        "sooner if listing does much."
+    )
 
 
 def lift_of_pairs(run: Run, row: pa.Table, arm: str | None) -> pd.DataFrame:

@@ -32,7 +32,9 @@ def _check(arguments: argparse.Namespace) -> None:
     from fairalloc.inputs.values.times import day_number
     from fairalloc.onboarding.fees import product_questions
     from fairalloc.pipeline.bounds.refusals import check_algorithm
+    from fairalloc.pipeline.campaigns.night import campaigns_of
     from fairalloc.pipeline.context import Context
+    from fairalloc.pipeline.impressions import read_showings
     from fairalloc.pipeline.output.manifest import stated_bounds
     from fairalloc.pipeline.output.warnings import plan_warnings
     from fairalloc.pipeline.previous import find_base
@@ -58,27 +60,39 @@ def _check(arguments: argparse.Namespace) -> None:
         if settings.expertise.given:
             given = read_given(inputs, logs.events, settings.expertise, settings.seed, job)
             resellers = given.profiles
+        storage = open_storage(settings.output.path, spark)
+        warnings = check_experiment(storage, settings.experiment)
+        current, base = current_run(storage), find_base(storage, inputs, warnings)
+        campaigns, since = (
+            campaigns_of(inputs, base, settings),
+            day_number(inputs.date) - _IMPRESSION_DAYS,
+        )
         if settings.impressions:
-            inputs.impressions(day_number(inputs.date) - _IMPRESSION_DAYS, resellers)
+            since = min(since, campaigns.ledger.first_day_needed) if campaigns else since
+            showings = read_showings(inputs, resellers, base, since)
+            warnings += showings.warnings
+            if campaigns:
+                campaigns.ledger.count_views(showings)
         print("\n".join(rows_set_aside(inputs.counts) + [f"Warning: {w}" for w in inputs.warnings]))
         sales = to_arrow(inputs.purchases.withColumnRenamed("day", "time").limit(_SAMPLE_ROWS))
         for question in product_questions(
             sales.to_pandas(), inputs.products, bool(settings.catalog)
         ):
             print(f"To do: {question}")
-        storage = open_storage(settings.output.path, spark)
-        warnings = check_experiment(storage, settings.experiment)
         if not settings.expertise.given:
             daily = daily_counts(logs.events, len(inputs.products))
             if season := season_of(inputs, settings.expertise):
                 warnings += season.warnings(int(daily.days[~daily.clicks].max()) + 1)
-        current, base = current_run(storage), find_base(storage, inputs, warnings)
         previous = current.facts if current else None
         totals = {"resellers": resellers.count(), "products": len(inputs.products)}
         print(" and ".join(counted(count, name[:-1]) for name, count in totals.items()) + ".")
         ruled, plans = check_bounds(job, inputs, resellers, totals["resellers"], base, settings)
         warnings += plan_warnings(plans) + unknown_activity(ruled.frame, inputs, settings)
         warnings += inputs.new_values(previous.column_values if previous else {})
+        if campaigns:
+            running = counted(len(campaigns.pace(plans)), "campaign runs", "campaigns run")
+            print(f"{running} on {inputs.date}, of {len(campaigns.ledger.terms):,}.")
+            warnings += campaigns.warnings()
         stocked = bool(inputs.products["stock"].notna().any())
     print(f"The bounds can be met: {describe_bounds(stated_bounds(plans))}.")
     for plan in plans:
@@ -91,7 +105,9 @@ def _check(arguments: argparse.Namespace) -> None:
             print(f"The derived floor gives way for {counted(lowered[name], name)}.")
     for warning in warnings:
         print(f"Warning: {inputs.redactor.text(warning)}")
-    if settings.stability.min_gain or allocation.carry_over:
+    if settings.lift.withhold:
+        print(f"Each week, {100 * settings.lift.withhold:g}% of the best pairs are withheld.")
+    if settings.stability.min_gain or allocation.carry_over or settings.lift.in_force or campaigns:
         run_id = base and base.run.facts.run_id
         print(f"The base is run {run_id}." if base else "There is no earlier run to build on.")
     if stocked or settings.rules.keep_best:

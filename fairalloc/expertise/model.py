@@ -34,6 +34,17 @@ class Profiles:
         lift = None if self.lift is None else self.lift[rows]
         return Profiles(self.factors[rows], self.adjustments[rows], units, lift)
 
+    def for_products(self, products: np.ndarray, count: int) -> "Profiles":
+        """Return the profiles for a model of only these `products`, out of `count`."""
+
+        def some(matrix: csr_array) -> csr_array:
+            arrays = matrix.data, matrix.indices, matrix.indptr
+            return csr_array(arrays, (matrix.shape[0], count))[:, products]
+
+        units = self.units and ResellerUnits(self.units.own, some(self.units.pairs))
+        lift = None if self.lift is None else some(self.lift)
+        return Profiles(self.factors, some(self.adjustments), units, lift)
+
 
 @dataclass(frozen=True, eq=False)
 class ProductModel:

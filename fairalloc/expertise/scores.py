@@ -118,12 +118,11 @@ def score_all(
     BLAS works in float64 here, so how it rounds a row by its place in the batch is lost when the
     result is rounded to float32. So a reseller's cluster doesn't depend on Spark's partitions.
     """
-    factors, adjustments = model.factors, profiles.adjustments
+    factors, profiles = model.factors, Profiles(profiles.factors, profiles.adjustments)
     if columns is not None:
-        whole = csr_array(csr_arrays(adjustments)[::-1], (len(profiles.factors), len(factors)))
-        factors, adjustments = factors[columns], whole[:, columns]
+        factors, profiles = factors[columns], profiles.for_products(columns, len(factors))
     model = replace(model, factors=factors.astype(np.float64), units=None)
-    stream = Utilities(model, Profiles(profiles.factors, adjustments), np.ones(len(factors)))
+    stream = Utilities(model, profiles, np.ones(len(factors)))
     scores = np.empty(stream.shape, np.float32)
     for rows in np.array_split(np.arange(len(scores)), 1 + scores.size // _BLOCK_CELLS):
         scores[rows] = stream[rows]

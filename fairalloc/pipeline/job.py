@@ -16,13 +16,15 @@ from fairalloc.expertise.frames import Learned
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import date_of, day_number
 from fairalloc.pipeline.bounds.refusals import check_algorithm, check_before_training
+from fairalloc.pipeline.campaigns.night import campaigns_of
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.impressions import read_showings
+from fairalloc.pipeline.lift.columns import BASE, CARRIED
 from fairalloc.pipeline.lift.night import LiftNight
 from fairalloc.pipeline.output.metrics import measure
 from fairalloc.pipeline.output.reseller_tables import all_lists
-from fairalloc.pipeline.previous import PreviousRun
-from fairalloc.pipeline.resellers import Resellers, unknown_activity, with_rules
+from fairalloc.pipeline.previous import PreviousRun, stored_columns
+from fairalloc.pipeline.resellers import Resellers, left_join, unknown_activity, with_rules
 from fairalloc.pipeline.results import ArmResult, Night
 from fairalloc.pipeline.stages.allocate import allocate
 from fairalloc.pipeline.stages.certify import certify
@@ -73,11 +75,20 @@ def decide(
     settings: Settings,
 ) -> Night:
     """Decide the lists of every arm."""
-    lift, showings = LiftNight(inputs, base, settings), None
+    lift, campaigns = LiftNight(inputs, base, settings), campaigns_of(inputs, base, settings)
+    frame, showings = with_rules(clustered, inputs, settings, base), None
+    carried = CARRIED * lift.in_force + ["attention"] * bool(campaigns and settings.impressions)
+    if base and (stored := stored_columns(job.spark, base.run, carried, BASE)) is not None:
+        frame = left_join(frame, stored)
     if settings.impressions:
         with job.stage("read impressions"):
-            showings = read_showings(inputs, learned.profiles, base, lift.first_day_needed)
-    frame = lift.with_history(with_rules(clustered, inputs, settings, base), showings)
+            since = min(
+                one.first_day_needed for one in (lift, campaigns and campaigns.ledger) if one
+            )
+            showings = read_showings(inputs, learned.profiles, base, since)
+        frame = left_join(frame, showings.by_reseller) if carried else frame
+    frame = lift.with_sales(frame, showings)
+    frame = campaigns.with_attention(frame, showings) if campaigns else frame
     resellers = Resellers(frame, learned.resellers)
     warnings = unknown_activity(frame, inputs, settings) + (showings.warnings if showings else [])
 
@@ -86,11 +97,13 @@ def decide(
         if settings.experiment is None:  # the shards now hold all that is needed
             learned.profiles.unpersist()
             frame.unpersist()
+        running = campaigns.pace(plans) if campaigns else []
         for plan in plans:
             start = price(job, plan, str(inputs.date))
             quotas = set_quotas(job, plan, start)
             plan, allocated = allocate(job, plan, start, quotas)
-            certified = certify(job, plan, allocated, day_number(inputs.date))
+            allocated = campaigns.place(job, plan, allocated) if campaigns else allocated
+            certified = certify(job, plan, allocated, day_number(inputs.date), campaigns=running)
             results.append(ArmResult(plan, allocated, certified))
         return results
 
@@ -107,4 +120,8 @@ def decide(
         )
     facts: dict[str, Any] = {"lift": lift.facts(one.plan.shards for one in results)}
     facts["days_without_impressions"] = showings and [str(date_of(day)) for day in showings.missing]
-    return Night(resellers, results, facts, lift.tables(), warnings)
+    tables = lift.tables()
+    if campaigns:
+        tables |= campaigns.finish()
+        warnings += campaigns.warnings()
+    return Night(resellers, results, facts, tables, warnings)

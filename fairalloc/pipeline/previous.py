@@ -60,7 +60,8 @@ class PreviousRun:
     ----------
     lists
         ``reseller_id``, ``previous_cluster``, the ``previous`` entries that can still be listed, by
-        tonight's product numbers, and the day ``since`` which each has been.
+        tonight's product numbers, and the day ``since`` which each has been. With campaigns,
+        ``previous_placed`` has the entries that were there for one.
     last_events
         ``reseller_id`` and the ``day`` of its last known event, if the run stored activity.
     tables
@@ -102,6 +103,16 @@ def find_base(storage: Storage, inputs: Inputs, warnings: list[str]) -> Previous
 def read_stored(spark: SparkSession, run: Run, table: str) -> DataFrame:
     """Read one of a run's tables with Spark."""
     return spark.read.parquet(escape_glob(run.source.uri(f"{run.folder}/{table}")))
+
+
+def stored_columns(
+    spark: SparkSession, run: Run, names: list[str], prefix: str
+) -> DataFrame | None:
+    """Return those of the columns `names` that ``model/resellers`` has, with a `prefix`."""
+    if not (found := [name for name in names if name in run.column_names("model/resellers")]):
+        return None
+    columns = (F.col(name).alias(prefix + name) for name in found)
+    return read_stored(spark, run, "model/resellers").select("reseller_id", *columns)
 
 
 def carried_over(
@@ -186,12 +197,17 @@ def _open(run: Run, inputs: Inputs) -> PreviousRun:
         "previous": lambda one: F.shiftright(one, 32).cast("int"),
         "since": lambda one: (one % 2**32 - 2**31).cast("int"),
     }
+    placed = []
+    if run.has_table("campaigns"):
+        own = F.collect_list(F.when(F.col("placed"), F.col("product").cast("int")))
+        placed.append(F.sort_array(own).alias("previous_placed"))
     lists = (
         stored.join(product_numbers(inputs), "product_id", "left")
         .groupBy("reseller_id")
         .agg(
             F.min("cluster_id").alias("previous_cluster"),
             F.sort_array(F.collect_list(F.when(F.col("product") >= 0, entry))).alias("entries"),
+            *placed,
         )
         .withColumns({name: F.transform("entries", part) for name, part in parts.items()})
         .drop("entries")

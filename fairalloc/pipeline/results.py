@@ -33,9 +33,9 @@ ENTRY_COLUMNS = {
     **dict.fromkeys(["favourites", "pins"], pa.list_(pa.bool_())),
     "since": pa.list_(pa.int32()),
     "units": pa.list_(pa.float32()),
-    **dict.fromkeys(["kept", "repeat"], pa.list_(pa.bool_())),
+    **dict.fromkeys(["kept", "repeat", "placed"], pa.list_(pa.bool_())),
     "lift": pa.list_(pa.float32()),
-    "similar_to": pa.list_(pa.string()),
+    **dict.fromkeys(["similar_to", "campaign"], pa.list_(pa.string())),
 }
 #: A reseller's finished row.
 RESELLER_SCHEMA = pa.schema(
@@ -149,8 +149,9 @@ class Allocated:
     ----------
     lists, edits
         Each shard's lists, and those that the repair across shards changed.
-    exposure, floors
-        For each scope. The floors are what is left after turns and derived floors gave way.
+    exposure, units, floors
+        For each scope. The expected units are 0 if there is no stock to count them against. The
+        floors are what is left after turns and derived floors gave way.
     prices, scope_prices
         The best known for the arm, and for each scope.
     summaries
@@ -160,6 +161,7 @@ class Allocated:
     lists: ShardStats
     edits: Edits
     exposure: list[np.ndarray]
+    units: list[np.ndarray]
     floors: list[Floors]
     prices: Prices
     scope_prices: list[Prices]

@@ -37,8 +37,13 @@ class ListBuilder:
         self._bonus[slice(None) if active.all() else active] += prices.per_list
         self._within_ceilings = ~prices.at_ceiling | ~active[:, None]
 
-    def build(self, stored: np.ndarray, gone: np.ndarray, keep_best: int) -> np.ndarray:
-        """Replace the closed and `gone` entries, and fill the empty lists. Rank them best first."""
+    def build(
+        self, stored: np.ndarray, gone: np.ndarray, keep_best: int, keep_ranks: bool
+    ) -> np.ndarray:
+        """Replace the closed and `gone` entries, and fill the empty lists. Rank them best first.
+
+        With `keep_ranks`, new entries come last, so that none pushes a campaign's entry down.
+        """
         sizes = _sizes(stored)
         lengths = np.where(sizes, np.maximum(sizes, self._least), self._most)
         lists = np.full((len(stored), max(stored.shape[1], lengths.max(), 1)), FREE)
@@ -59,7 +64,9 @@ class ListBuilder:
         # The stored entries keep their order, even where rounding scores two of them otherwise.
         worth = self._worth(lists, -np.inf)
         in_order = np.minimum.accumulate(np.where(staying, worth, np.inf), axis=1)
-        order = np.argsort(-np.where(staying, in_order, worth), axis=1, kind="stable")
+        order = np.argsort(
+            -np.where(staying, np.inf if keep_ranks else in_order, worth), axis=1, kind="stable"
+        )
         return np.take_along_axis(lists, order, 1)
 
     def _worth(self, lists: np.ndarray, if_free: float) -> np.ndarray:

@@ -114,7 +114,8 @@ class ListServer:
                     model.lift(block) if model.has_lift else None,
                 )
                 builder = ListBuilder(self._rules, self._prices[arm], own, *scores, active[some])
-                blocks.append((some, builder.build(lists[some], gone, self._rules.keep_best[arm])))
+                keep = self._rules.keep_best[arm], self._run.has_table("campaigns")
+                blocks.append((some, builder.build(lists[some], gone, *keep)))
         lists = _widened(lists, max((built.shape[1] for _, built in blocks), default=0))
         for some, built in blocks:
             lists[some] = _widened(built, lists.shape[1])

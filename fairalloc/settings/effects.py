@@ -58,6 +58,8 @@ _EFFECTS = {
     "resellers.columns.min_products": _BOTH,
     "resellers.columns.max_products": _BOTH,
     "[suppliers]": _BOTH,
+    "[campaigns]": Effect.REVENUE,
+    "[launch]": Effect.REVENUE,
     "rules.match": _RULE,
     **{rule.setting: _RULE for rule in PAIR_RULES},
     "rules.max_per_category": _RULE,
@@ -94,6 +96,8 @@ def depends_on_base(settings: Mapping[str, Any]) -> bool:
     return any(
         _value(one, "stability.min_gain")
         or _value(one, "allocation.carry_over")
+        or _value(one, "[campaigns]")
+        or _value(one, "[launch]")
         or any(_value(one, f"lift.{key}") for key in ("fatigue", "withhold", "learn"))
         # These allocate within clusters, and the clusters start from the previous run's.
         or _value(one, "allocation.scope") == "cluster"

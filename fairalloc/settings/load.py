@@ -23,6 +23,7 @@ from fairalloc.settings.allocation import AllocationSettings, Clusters, Objectiv
 from fairalloc.settings.experiment import CONTROL, Experiment
 from fairalloc.settings.expertise import Expertise
 from fairalloc.settings.inputs import InputSettings
+from fairalloc.settings.launch import Launch
 from fairalloc.settings.lift import LiftSettings
 from fairalloc.settings.output import Guards, Output
 from fairalloc.settings.secrets import redact
@@ -45,6 +46,7 @@ class Settings(InputSettings):
     objective: ObjectiveSettings = ObjectiveSettings()
     stability: Stability = Stability()
     lift: LiftSettings = LiftSettings()
+    launch: Launch | None = None
     experiment: Experiment | None = None
     output: Output
     guards: Guards = Guards()
@@ -89,6 +91,14 @@ class Settings(InputSettings):
                 raise ValueError(
                     f"{name} needs the products' suppliers: set catalog.columns.supplier"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _views_are_logged(self) -> Self:
+        if self.launch and self.launch.views and not self.impressions:
+            raise ValueError(
+                "launch.views are counted in [impressions]: add it, or set launch.entries"
+            )
         return self
 
     @model_validator(mode="after")

@@ -46,7 +46,7 @@ def test_fixed_factors_and_max_repeats_beside_the_other_rules(spark, tmp_path):
     catalog.assign(category=catalog["product"] % 6, stock=[4, None, None] * 10).to_csv(
         tmp_path / "catalog.csv", index=False
     )
-    settings["catalog"]["columns"] = {"stock": "stock"}
+    settings["catalog"]["columns"]["stock"] = "stock"
     settings |= {
         "lift": {"repeat": 0.3, "fatigue": 0.5},
         "rules": {"max_repeats": 2, "keep_best": 1, "max_per_category": 2},

@@ -25,9 +25,8 @@ from fairalloc.lift import estimate
 from fairalloc.lift.fatigue import WEEK
 from fairalloc.lift.kinds import KINDS, WEEKS, as_factors, by_kind, fixed_factors
 from fairalloc.pipeline.impressions import LOOK_BACK_DAYS, Showings
-from fairalloc.pipeline.lift.columns import BASE, CARRIED
 from fairalloc.pipeline.lift.step import Days, LiftStep, tally_shard
-from fairalloc.pipeline.previous import PreviousRun, read_stored
+from fairalloc.pipeline.previous import PreviousRun
 from fairalloc.pipeline.resellers import left_join
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.shard import Shard
@@ -77,17 +76,13 @@ class LiftNight:
         """The first day whose impressions no earlier run has counted."""
         return self._days.first_shown if self.in_force else self._days.day
 
-    def with_history(self, frame: DataFrame, showings: Showings | None) -> DataFrame:
-        """Add to each reseller's row what the base stored, and what was shown and sold since."""
+    def with_sales(self, frame: DataFrame, showings: Showings | None) -> DataFrame:
+        """Note which days were shown, and add the sales of a test that is over to the rows."""
         if not self.in_force:
             return frame.drop("last_sold")
         if showings is not None:
-            frame, self._missing = left_join(frame, showings.by_reseller), set(showings.missing)
+            self._missing = set(showings.missing)
             self._days = self._days._replace(first_shown=showings.first_day)
-        if self._base and self._before:
-            stored = read_stored(frame.sparkSession, self._base.run, "model/resellers")
-            old = [F.col(name).alias(BASE + name) for name in CARRIED if name in stored.columns]
-            frame = left_join(frame, stored.select("reseller_id", *old))
         return left_join(frame, self._sales()) if self._tested_days else frame
 
     def _end_test(self, arms: Iterable[Shards]) -> None:

@@ -20,7 +20,7 @@ from fairalloc.settings.load import Settings
 from fairalloc.settings.rules import Does, pair_rules
 
 _STORED = (*MODEL_COLUMNS, "match", *pair_rules(), "dropped_pins", *LENGTH_COLUMNS)
-_STORED += (*FACTORS, *FATIGUE, *TEST)
+_STORED += (*FACTORS, *FATIGUE, *TEST, "attention")
 # Any other of `ENTRY_COLUMNS` is stored under its own name.
 _SINGULAR = {
     "expertises": "expertise",

@@ -30,6 +30,7 @@ class Entries:
     """Lists, the figures of each of their `pairs`, and the `worth` of each list.
 
     `lifted` and `lifted_worth` are `utility` and `worth` with the lift, as the score counts them.
+    `placed` marks the entries that a campaign added or moved up.
     """
 
     pairs: PairSet
@@ -42,6 +43,7 @@ class Entries:
     lifted: np.ndarray
     lifted_worth: np.ndarray
     repeat: np.ndarray
+    placed: np.ndarray | None = None
 
 
 def entries_of(shard: Shard, pairs: PairSet) -> Entries:
@@ -108,7 +110,7 @@ def _by_reseller(shard: Shard, entries: Entries) -> dict[str, np.ndarray]:
     """Return a value for each reseller, to add up."""
     repeats = np.bincount(entries.pairs.resellers, entries.repeat, shard.size)
     earning = entries.worth > 0
-    return _changes(shard, entries.pairs) | {
+    return _changes(shard, entries.pairs, entries.placed) | {
         "repeats": repeats,
         "only_repeats": (repeats > 0) & (repeats == np.diff(entries.pairs.starts)),
         "log_lift": np.log(
@@ -179,7 +181,7 @@ def _test_pairs(shard: Shard, lists: PairSet, members: np.ndarray, parts: int) -
     return {"ef1": ef1 * pairs, "eq1": eq1 * pairs, "pairs": pairs, "sampled": sampled or parts > 1}
 
 
-def _changes(shard: Shard, lists: PairSet) -> dict[str, np.ndarray]:
+def _changes(shard: Shard, lists: PairSet, placed: np.ndarray | None) -> dict[str, np.ndarray]:
     """Count, for the base's resellers: entries, new ones, and places that no old one could fill."""
     if not shard.has("previous"):
         return dict.fromkeys(
@@ -188,8 +190,14 @@ def _changes(shard: Shard, lists: PairSet) -> dict[str, np.ndarray]:
     known, previous = shard.column("previous_cluster") >= 0, shard.pairs("previous")
     resellers, lengths = lists.resellers, np.diff(lists.starts)
     new = np.bincount(resellers[~previous.holds(resellers, lists.products)], minlength=shard.size)
-    lawful = pairs_of(pinned_lists(shard.limits(), shard.rules, previous))
+    lawful = pairs_of(pinned_lists(shard.limits(), shard.rules, shard.steady))
     staying = np.bincount(lawful[0][previous.holds(*lawful)], minlength=shard.size)
+    if placed is not None:  # a campaign forces its entries in
+        kept = np.bincount(
+            resellers[previous.holds(resellers, lists.products) | (placed == 0)],
+            minlength=shard.size,
+        )
+        staying = np.minimum(staying, kept)
     return {
         "entries": lengths * known,
         "new": new * known,

@@ -128,6 +128,8 @@ def _likely_cause(plan: Plan) -> str:
             "Each cluster keeps floors of its own, while the bound is for the platform's. Set "
             'allocation.scope = "platform".'
         )
+    if plan.settings.campaigns or plan.settings.launch:
+        return "The bound leaves the campaigns out, so the gap includes what they cost."
     if plan.shards.share_bounds and copies < _FEW_COPIES:
         return (
             f"The likely cause is thin shards: each of {len(plan.sizes):,} has only {copies:.2g} "

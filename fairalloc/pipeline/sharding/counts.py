@@ -68,7 +68,7 @@ def count_shards(job: Context, shards: Shards) -> ShardCounts:
     scored = "top" in shards.resellers.columns
     schema = StatsSchema(_PLACES | (_UNITS if scored else {}), _SUMMARY)
     unneeded = ["since", "sold"] if scored else ["since", *MODEL_COLUMNS]
-    stats = shard_stats(shards.without(*unneeded), count_shard, schema)
+    stats = shard_stats(shards.without(*unneeded), lambda one, _: count_shard(one), schema)
     job.cached(stats.frame)
     sums, summaries = stats.totals(shards)
     refuse_pins(*map(json.loads, summaries["wrong_pins"]))
@@ -96,7 +96,7 @@ def count_shard(shard: Shard) -> dict[str, Any]:
         "wrong_pins": json.dumps(wrong_pins(shard.user_rules, longest, *ids)),
         **{f"{name}_pairs": len(shard.pairs(name).products) for name in pair_rules()},
     }
-    held = pinned_lists(limits, shard.rules, shard.pairs("previous"))
+    held = pinned_lists(limits, shard.rules, shard.steady)
     if shard.has("top"):
         pairs |= {"top": shard.pairs("top"), "held": pairs_from(*pairs_of(held), shard.size)}
         found |= {f"{name}_units": shard.units_by_product(one) for name, one in pairs.items()}

@@ -88,6 +88,15 @@ class Shard:
         return PairSet(np.cumsum(np.append(0, sizes), dtype=np.int64), products)
 
     @cached_property
+    def steady(self) -> PairSet:
+        """The previous entries that ``min_gain`` protects: all but those placed for a campaign."""
+        previous = self.pairs("previous")
+        if not self.has("previous_placed"):
+            return previous
+        stay = ~self.pairs("previous_placed").holds(previous.resellers, previous.products)
+        return pairs_from(previous.resellers[stay], previous.products[stay], self.size)
+
+    @cached_property
     def lengths(self) -> Range:
         """The shortest and the longest list that each reseller is asked to have."""
         settings = self.config.settings
@@ -282,3 +291,12 @@ def _reused_matrix(rows: int, columns: int) -> np.ndarray:
 def as_list_array(pairs: PairSet, values: Any = None) -> pa.ListArray:
     """Return a list for each reseller: of its products, or of the `values` of its pairs."""
     return pa.ListArray.from_arrays(pairs.starts, pairs.products if values is None else values)
+
+
+def order_within(lists: PairSet, keys: np.ndarray) -> np.ndarray:
+    """Return the order that sorts each list by `keys`. Many short sorts beat one long one."""
+    lengths = np.diff(lists.starts)
+    held = np.arange(lengths.max()) < lengths[:, None]
+    rows = np.full(held.shape, np.inf)
+    rows[held] = keys
+    return (np.argsort(rows, axis=1, kind="stable") + lists.starts[:-1, None])[held]

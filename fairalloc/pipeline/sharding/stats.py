@@ -158,11 +158,14 @@ def map_shards(
 
 
 def shard_stats(
-    shards: Shards, function: Callable[[Shard], dict[str, Any]], schema: StatsSchema
+    shards: Shards,
+    function: Callable[[Shard, Arrays], dict[str, Any]],
+    schema: StatsSchema,
+    given: ShardStats | None = None,
 ) -> ShardStats:
-    """Call `function` with each shard. It returns a value for each name in `schema`."""
+    """Like `map_shards`, for a `function` that returns a value for each name in `schema`."""
     write = _writer(shards, schema)
-    frame = map_shards(shards, lambda shard, _: write(shard, function(shard)), schema.arrow)
+    frame = map_shards(shards, lambda one, own: write(one, function(one, own)), schema.arrow, given)
     return ShardStats(frame, schema)
 
 
@@ -172,7 +175,7 @@ def shard_stats_in_pandas(
     schema: StatsSchema,
     given: ShardStats | None,
 ) -> ShardStats:
-    """Like `shard_stats` with the arrays in `given`, through ``groupBy().applyInPandas``."""
+    """Like `shard_stats`, through ``groupBy().applyInPandas``."""
     frame, config, write = shards.resellers, shards.config, _writer(shards, schema)
     frame = frame.drop("key", *shards.stored_only)  # beside nulls, pandas would round the key
     columns, stats, read = arrow_schema(frame.schema), None, None

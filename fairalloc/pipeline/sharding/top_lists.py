@@ -48,7 +48,7 @@ def best_lists(
     top, steady, min_gain = TopListFinder(shard), TopListFinder(shard), shard.config.min_gain
     steady = steady if min_gain else top
     rules, kept = shard.user_rules, np.full((shard.size, keep), NOTHING)
-    previous = shard.pairs("previous")
+    previous = shard.steady
     if min_gain:  # only what the rules still allow
         resellers, products = pairs_of(pinned_lists(shard.limits(), rules, previous))
         previous = pairs_from(resellers, products, shard.size)

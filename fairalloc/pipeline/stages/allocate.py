@@ -99,7 +99,9 @@ def allocate(
         kept = replace(plan, whole=plan.whole.with_floors(floors[0]))
         prices = sample_prices(job, kept, "").prices
     exposure = [state.exposure for state in states]
-    return plan, Allocated(lists, _edits(states), exposure, floors, prices, scope_prices, summaries)
+    units = [state.utility / data.scored_revenue.clip(1e-300) for state in states]
+    edits = _edits(states)
+    return plan, Allocated(lists, edits, exposure, units, floors, prices, scope_prices, summaries)
 
 
 def _settle(
@@ -199,7 +201,7 @@ def _run(
         own_prices = start.prices
     if config.min_gain:
         effort = max(1, round(problem.effort * (_WARM_EFFORT if warm else 1)))
-        previous = shard.pairs("previous")
+        previous = shard.steady
         problem = replace(problem, previous=previous, min_gain=config.min_gain, effort=effort)
     _load_kernels(config.settings.algorithm)
     began = time.process_time()

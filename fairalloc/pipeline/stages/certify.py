@@ -1,5 +1,7 @@
 """One last pass over the utilities: prove the bounds, and rank and describe the lists."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.output.sums import SUMS, Entries, entries_of, shard_sums
 from fairalloc.pipeline.results import RESELLER_SCHEMA, Allocated, Certified, Plan
 from fairalloc.pipeline.sharding.pool import edited
-from fairalloc.pipeline.sharding.shard import Shard, as_list_array
+from fairalloc.pipeline.sharding.shard import Shard, as_list_array, order_within
 from fairalloc.pipeline.sharding.stats import Arrays, map_shards
 from fairalloc.pipeline.sharding.top_lists import TopListFinder
 
@@ -55,11 +57,17 @@ class _UnliftedBest:
 
 
 def certify(
-    job: Context, plan: Plan, allocated: Allocated, day: int, top_ids: bool = False
+    job: Context,
+    plan: Plan,
+    allocated: Allocated,
+    day: int,
+    top_ids: bool = False,
+    campaigns: Sequence[str] = (),
 ) -> Certified:
     """Plan the pass, which runs when its rows are first used. `day` is the run's.
 
-    Only with `top_ids` do the rows name the top lists' products.
+    Only with `top_ids` do the rows name the top lists' products. If `campaigns` were placed, the
+    lists come with their ranks, and with each entry's number among those.
     """
     shards, edits, terms, stock = plan.shards, allocated.edits, plan.terms, plan.whole.stock
     proofs = {"score": _Proof(allocated.prices, terms)}
@@ -78,7 +86,7 @@ def certify(
         lists, own = edited(arrays, edits.get(shard.number, {})), dict(proofs)
         if by_scope is not None and not shard.idle and not lifted:
             own["scope"] = _Proof(by_scope[scopes[shard.number]], None)
-        entries = entries_of(shard, lists)
+        entries = replace(entries_of(shard, lists), placed=arrays.get("placed"))
         unlifted = _UnliftedBest(shard) if lifted else None
         top, bounds, paid = _prove(shard, entries, own, stock, unlifted)
         if not priced_welfare:
@@ -90,7 +98,9 @@ def certify(
         by_cluster = bounds.get("scope", bounds[welfare] - paid[welfare])
         parts = max(int((clusters == clusters[shard.number]).sum()), 1 + (not together))
         sums = shard_sums(shard, entries, top, bounds["score"], bounds[welfare], by_cluster, parts)
-        rows = _reseller_rows(shard, entries, top, day, top_ids)
+        numbers = arrays.get("campaigns", np.full(len(lists.products), NOTHING))
+        names = pa.array(campaigns, pa.string()).take(pa.array(numbers, mask=numbers == NOTHING))
+        rows = _reseller_rows(shard, entries, top, day, top_ids, names, arrays.get("ranks"))
         both = pa.concat_tables([rows, pa.table({"sums": sums})], promote_options="default")
         return both.select(_SCHEMA.names).cast(_SCHEMA)
 
@@ -169,7 +179,13 @@ def _check_bound(shard: Shard, achieved: np.ndarray, bounds: np.ndarray, scale: 
 
 
 def _reseller_rows(
-    shard: Shard, entries: Entries, top: Entries, day: int, top_ids: bool
+    shard: Shard,
+    entries: Entries,
+    top: Entries,
+    day: int,
+    top_ids: bool,
+    campaigns: pa.Array,
+    ranks: np.ndarray | None,
 ) -> pa.Table:
     lists, ids = entries.pairs, shard.data.ids
     pairs, previous = (lists.resellers, lists.products), shard.pairs("previous")
@@ -191,9 +207,11 @@ def _reseller_rows(
         "since": since,
         "repeat": entries.repeat,
         "lift": entries.lift,
+        "campaign": campaigns,
+        "placed": np.zeros(len(since), bool) if entries.placed is None else entries.placed > 0,
         "similar_to": ids.take(pa.array(similar, mask=similar == NOTHING)),
     }
-    order = _best_first(entries)
+    order = order_within(lists, -entries.lifted if ranks is None else ranks)
     given = ("reseller_id", "cluster_id", "arm", "last_event")
     return pa.table(
         {name: shard.table[name] if shard.has(name) else pa.nulls(shard.size) for name in given}
@@ -211,15 +229,6 @@ def _reseller_rows(
         }
         | {name: as_list_array(lists, one.take(order)) for name, one in by_entry.items()}
     )
-
-
-def _best_first(entries: Entries) -> np.ndarray:
-    """Return the order that ranks each list. Sorting short rows is far quicker than one sort."""
-    starts, lengths = entries.pairs.starts, np.diff(entries.pairs.starts)
-    held = np.arange(lengths.max()) < lengths[:, None]
-    keys = np.full(held.shape, np.inf)
-    keys[held] = -entries.lifted
-    return (np.argsort(keys, axis=1, kind="stable") + starts[:-1, None])[held]
 
 
 def _as_good_as_one(entries: Entries, others: Entries) -> np.ndarray:

@@ -116,7 +116,7 @@ def _demand(
     return stats, [], [[] for _ in scopes]
 
 
-def _survey(prices: Prices, stock: np.ndarray, shard: Shard) -> dict[str, Any]:
+def _survey(prices: Prices, stock: np.ndarray, shard: Shard, _: Arrays) -> dict[str, Any]:
     """Add to a shard's counts what it would list at `prices`."""
     wishes = np.zeros((len(STAKES) + 1, len(shard.data)))
     if not shard.idle:

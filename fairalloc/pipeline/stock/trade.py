@@ -81,7 +81,7 @@ def _trade(
         problem = as_short_as(pool.problem_within(quota), np.diff(before.starts))
         problem = replace(problem, score=terms and replace(terms, elsewhere=others * lift))
         if min_gain := pool.config.min_gain:
-            problem = replace(problem, previous=pool.pairs("previous"), min_gain=min_gain)
+            problem = replace(problem, previous=pool.steady, min_gain=min_gain)
         best, loosened = before, attainable(problem)
         to_beat = rank_lists(problem, pinned_lists(problem.limits, pool.rules, before))
         for attempt in range(_ATTEMPTS if pool.size * len(data) <= _FEW_PAIRS else 1):

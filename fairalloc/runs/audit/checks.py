@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from fairalloc.runs.audit import bounds, lists, metrics
+from fairalloc.runs.audit.campaigns import CampaignChecker
 from fairalloc.runs.audit.chunks import read_run
 from fairalloc.runs.audit.findings import Findings, numbers, out_of_order
 from fairalloc.runs.audit.rules import RuleChecker
@@ -24,12 +25,14 @@ def audit_run(run: Run, findings: Findings) -> None:
     _require_same_products(run.read("model/products", ["product_id"]), products, "model/products")
 
     checker, sample = RuleChecker(run, rules, findings), set[str]()
+    campaigns = CampaignChecker(run, products, findings)
     totals = {arm: Totals(len(products), arm) for arm in (None, *run.facts.arms)}
     sold = ["sold"] * ("repeat" in run.column_names("allocations"))
     for chunk in read_run(run, rules.columns + sold, ids, findings):
         lists.check_ranks(chunk, findings)
         lists.check_utilities(chunk, revenue, findings)
         checker.check(chunk)
+        campaigns.check(chunk)
         for one in totals.values():
             one.add(chunk)
         if len(sample) < _RESELLERS_RECOMPUTED and len(owners := chunk.entries["reseller_id"]):
@@ -37,6 +40,7 @@ def audit_run(run: Run, findings: Findings) -> None:
     if not totals[None].resellers:
         raise DamagedError("The run has no resellers.")
     checker.finish()
+    campaigns.finish()
     _check_platform(run, products, totals, findings)
     if not findings.sentences():
         lists.check_model(run, sorted(sample), findings)

@@ -17,11 +17,15 @@ def check_ranks(chunk: Chunk, findings: Findings) -> None:
     first = (np.cumsum(lengths) - lengths)[owner]
     place = np.arange(len(owner)) - first + 1
     rank, ranked = numbers(entries, "rank"), lifted_utility(entries)
+    held = np.zeros(len(owner), bool)  # a campaign's entry may stand above better ones
+    if "campaign" in entries.column_names:
+        held = entries["campaign"].is_valid().to_numpy()
     if (rank != place).any():  # a list's rows may be stored in any order
         by_rank = np.argsort(first + np.clip(rank, 1, lengths[owner]), kind="stable")
         findings.flag("Ranks that don't count up from 1", rank[by_rank] != place, owners)
-        ranked = ranked[by_rank]
-    rising = (place > 1) & (ranked > np.roll(ranked, 1) * (1 + 1e-4))
+        ranked, held = ranked[by_rank], held[by_rank]
+    above = np.maximum.accumulate(np.append(-1, np.where(held, -1, np.arange(len(held)))))[:-1]
+    rising = (above >= first) & (ranked > ranked[above] * (1 + 1e-4))
     findings.flag("Entries ranked below one of less utility", rising, owners)
 
 

@@ -1,0 +1,91 @@
+"""Campaigns through the whole job, against counts made from the stored lists and the logs."""
+
+import datetime
+
+import pandas as pd
+
+from fairalloc import run_job
+from tests.pipeline.shop import cli
+from tests.pipeline.test_lift import LENGTH, log, platform
+
+HEADER = "campaign,supplier,product,start,end,entries,views,max_rank\n"
+
+
+def counting(run, campaign, rows=None):
+    terms = run.read("campaigns").to_pandas().set_index("campaign").loc[campaign]
+    rows = (run.allocations if rows is None else rows).merge(
+        run.products[["product_id", "supplier"]]
+    )
+    own = (rows["supplier"] == terms["supplier"]) | (rows["product_id"] == terms["product"])
+    return rows[own & ~(rows["rank"] > terms["max_rank"])]
+
+
+def test_campaigns_are_paced_and_counted_whatever_happens_to_the_runs(spark, tmp_path, tiny_shards):
+    market, settings = platform(tmp_path, 60)
+    out, start = settings["output"]["path"], market.date
+    catalog = pd.read_csv(tmp_path / "catalog.csv").assign(min_resellers=2)
+    catalog["supplier"] = "s" + (catalog["product"] % 5).astype(str)
+    catalog["max_resellers"] = catalog["product"].map({2: 20})
+    catalog.to_csv(tmp_path / "catalog.csv", index=False)
+    (tmp_path / "impressions").mkdir()
+    period, later = f"{start},{start + datetime.timedelta(3)}", start + datetime.timedelta(30)
+    (tmp_path / "campaigns.csv").write_text(
+        f"{HEADER}top,s1,,{period},200,,2\nany,s1,,{period},330,,\nseen,s3,,{period},,60,\n"
+        f"capped,,2,{period},200,,\nlater,,4,{later},{later},61,,\n"
+    )
+    settings |= {name: {"path": tmp_path / name} for name in ["impressions"]} | {
+        "campaigns": {"path": tmp_path / "campaigns.csv"},
+        "launch": {"entries": 30, "days": 2},
+        "stability": {"min_gain": 0.05},
+        "rules": {"keep_best": 1},
+        "lift": {"repeat": 0.5},
+        "experiment": {"name": "x", "start": str(start), "arms": {"b": {"share": 0.4}}},
+    }
+    totals, waiting = dict.fromkeys(["top", "any", "capped"], 0), []
+
+    def night(skip=False):
+        run = last if skip else run_job(settings, spark, market.date)
+        for name in totals if not skip else ():
+            totals[name] += len(counting(run, name))
+        entries = run.allocations.query("product_id != 'new'")
+        ranks = market.unlisted.copy()
+        ranks[entries["reseller_id"].astype(int), entries["product_id"].astype(int)] = entries[
+            "rank"
+        ]
+        waiting.append((market.date, market.show(ranks)))
+        for date, rows in waiting[:-1]:  # a day late
+            rows.to_parquet(tmp_path / "impressions" / f"{date}.parquet")
+        market.write_sales(tmp_path, ranks, 1)
+        return run
+
+    last = first = night()
+    table = first.read("campaigns").to_pandas().set_index("campaign")
+    assert table["floor"]["top"] == 55 and 55 <= totals["top"] <= 60 and not table["launch"].any()
+    assert counting(first, "top").groupby("reseller_id").size().max() <= 2
+    assert totals["capped"] == 20 and table["shortfall"][["capped", "later"]].tolist() == [120, 1]
+    assert sum("is expected to end about" in line for line in first.facts.warnings) == 2
+    assert first.products["resellers"].min() >= 2
+    for row in counting(first, "top").query("placed").head(5).itertuples():
+        own = first.allocations.query("reseller_id == @row.reseller_id")["product_id"].tolist()
+        served = first.list_for(row.reseller_id, without=own[2:])
+        assert served[:2] == own[:2] and len(served) == LENGTH
+
+    night(skip=True)
+    new = {"product": "new", "revenue": 1, "supplier": "s9"}
+    pd.concat([catalog, pd.DataFrame([new])]).to_csv(tmp_path / "catalog.csv", index=False)
+    run_job(settings, spark, market.date)  # a first attempt, which must not count
+    third = night()
+    assert cli("prune", out, "--keep", 1) == 0
+    hosts = set(counting(third, "launch:new")["reseller_id"])
+    last = night()
+    table = last.read("campaigns").to_pandas().set_index("campaign")
+    assert table["delivered"][list(totals)].to_dict() == totals
+    assert 200 <= totals["top"] <= 230 and 330 <= totals["any"] <= 380
+    assert table["delivered"]["launch:new"] == 30 and table["units_sold"]["launch:new"] == 0
+    assert len(hosts & set(counting(last, "launch:new")["reseller_id"])) < len(hosts) / 2
+    known = pd.Timestamp(waiting[-2][0])  # noqa: F841 (the query reads it)
+    assert (
+        table["delivered"]["seen"]
+        == len(counting(last, "seen", log(tmp_path, "impressions").query("time < @known")))
+        > 0
+    )
