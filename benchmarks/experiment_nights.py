@@ -6,23 +6,24 @@ and leaves all of them to the other.
 """
 
 import argparse
+import copy
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.simulator import Simulator, World
 from fairalloc import Bounds, allocate
 from fairalloc.analysis.experiment.measures import PERIODS
 from fairalloc.analysis.experiment.results import compare_arms
 from fairalloc.settings.experiment import Experiment
 
 _NIGHTS, _LENGTH, _EXPOSURE_SHARE = 30, 10, 0.5
-# A product sells this many times as often while it is on the reseller's list.
-_LISTED = 5.0
+# A product sells five times as often while it is on the reseller's list.
+_WORLD = World(repeat=4, new=4, habit=1)
 # The forecast's prior counts as this many sales of a pair.
 _PRIOR_SALES = 2.0
-_START = "2026-01-05"
 _SETTINGS = f"""\
 purchases.path = "purchases.csv"
 output.path = "out"
@@ -33,68 +34,63 @@ exposure_share = {_EXPOSURE_SHARE}
 
 [experiment]
 name = "floors-{{salt}}"
-start = "{_START}"
+start = "{{start}}"
 arms.no_floors.share = 0.5
 arms.no_floors.allocation.exposure_share = 0
 """
 
 
 class Market:
-    """Uneven resellers and products, with tastes that the platform knows only roughly."""
+    """The simulated marketplace, whose tastes the platform knows only roughly."""
 
     def __init__(self, resellers: int, products: int, seed: int) -> None:
+        self._start = start = Simulator(resellers, products, _WORLD, seed)
+        self.prior, self.revenue = start.weekly_rates / 7, start.revenue
         rng = np.random.default_rng(seed)
-        taste = rng.normal(size=(resellers, 4)) @ rng.normal(size=(4, products)) * 0.3
-        rates = np.exp(taste + rng.normal(size=(resellers, 1)) + rng.normal(0, 0.8, products))
-        self.prior = rates * 0.1 / rates.sum(axis=1).mean()
-        self.rates = self.prior * rng.gamma(_PRIOR_SALES, 1 / _PRIOR_SALES, rates.shape)
-        self.revenue = rng.lognormal(2, 0.6, products)
-        self.earlier = [rng.poisson(_NIGHTS * self.rates) for _ in PERIODS[1:]]
+        start.weekly_rates *= rng.gamma(_PRIOR_SALES, 1 / _PRIOR_SALES, self.prior.shape)
+        self.history = [start.sell(start.unlisted, _NIGHTS) for _ in PERIODS[1:]]
+        self.earlier = [self.counts(rows) for rows in self.history[::-1]]
         self.known = np.any(self.earlier, axis=(0, 2))  # an experiment counts only these
-        self.floor = _EXPOSURE_SHARE * _LENGTH * resellers / products
+        self.floor, self.date = _EXPOSURE_SHARE * _LENGTH * resellers / products, start.date
 
-    def simulate(self, markets: list[tuple[np.ndarray, float]], seed: int) -> np.ndarray:
-        """Return each pair's sales. A market is a mask, and its share of the floors.
+    def counts(self, rows: pd.DataFrame) -> np.ndarray:
+        """Return each pair's number of purchases."""
+        sales = np.zeros(self.prior.shape)
+        np.add.at(sales, (rows["reseller"].astype(int), rows["product"].astype(int)), 1)
+        return sales
+
+    def simulate(self, markets: list[tuple[np.ndarray, float]], seed: int) -> pd.DataFrame:
+        """Return the purchases. A market is a mask, and its share of the floors.
 
         The luck depends only on the `seed`, so two runs with one seed differ only by their lists.
         """
-        rng, before = np.random.default_rng(seed), sum(self.earlier)
-        sales = np.zeros_like(before)
-        exposure = np.full(sales.shape, float(_NIGHTS * len(self.earlier)))
+        world, sales, nights = copy.deepcopy(self._start), np.sum(self.earlier, axis=0), []
+        world.seed, exposure = seed, np.full(sales.shape, float(world.day))
         for night in range(_NIGHTS):
-            forecast = (_PRIOR_SALES + before + sales) / (_PRIOR_SALES / self.prior + exposure)
-            listed = np.zeros(sales.shape, bool)
+            forecast = (_PRIOR_SALES + sales) / (_PRIOR_SALES / self.prior + exposure)
+            listed = world.unlisted.copy()  # every entry counts as rank 1
             for members, share in markets:
                 bounds = Bounds(_LENGTH, _LENGTH, round(share * self.floor))
                 lists = allocate(forecast[members] * self.revenue, bounds, seed=night)
-                listed[np.flatnonzero(members)[lists.resellers], lists.products] = True
-            sales += rng.poisson(self.rates) + listed * rng.poisson((_LISTED - 1) * self.rates)
-            exposure += np.where(listed, _LISTED, 1)
-        return sales
+                listed[np.flatnonzero(members)[lists.resellers], lists.products] = 1
+            nights.append(world.sell(listed, 1))
+            sales += self.counts(nights[-1])
+            exposure += 1 + _WORLD.new * listed
+        return pd.concat(nights)
 
-    def analyse(self, sales: np.ndarray, treated: np.ndarray, experiment: Experiment) -> dict:
+    def analyse(self, rows: pd.DataFrame, treated: np.ndarray, experiment: Experiment) -> dict:
         """Return what `fairalloc experiment` makes of it."""
-        periods = [one @ self.revenue for one in (sales, *self.earlier)]
+        periods = [one @ self.revenue for one in (self.counts(rows), *self.earlier)]
         table = {f"revenue_{k}": one for k, one in enumerate(periods)}
         table |= {"before": sum(periods[1:]), "arm": treated.astype(int)}
         known = {name: column[self.known] for name, column in table.items()}
         return compare_arms(lambda of: of(known), ["revenue"], experiment.shares)
 
-    def write(self, sales: np.ndarray, folder: Path) -> None:
-        """Write the log, with each sale on a random day of its period, and the settings."""
-        rng, parts = np.random.default_rng(0), []
-        for k, sold in enumerate([sales, *self.earlier]):
-            resellers, products = (at.repeat(sold[sold > 0]) for at in sold.nonzero())
-            days = rng.integers(_NIGHTS, size=len(products)) - k * _NIGHTS
-            rows = {
-                "reseller": resellers,
-                "product": products,
-                "time": np.datetime64(_START) + days,
-            }
-            parts.append(pd.DataFrame(rows).assign(unit_price=self.revenue[products].round(2)))
+    def write(self, rows: pd.DataFrame, folder: Path) -> None:
+        """Write the whole log, and the settings."""
         folder.mkdir(parents=True, exist_ok=True)
-        pd.concat(parts).to_csv(folder / "purchases.csv", index=False)
-        (folder / "settings.toml").write_text(_SETTINGS.format(salt=0))
+        pd.concat([*self.history, rows]).to_csv(folder / "purchases.csv", index=False)
+        (folder / "settings.toml").write_text(_SETTINGS.format(salt=0, start=self.date))
 
 
 def main() -> None:
@@ -107,10 +103,11 @@ def main() -> None:
     given = parser.parse_args()
     market, everyone = Market(given.resellers, given.products, 0), np.ones(given.resellers, bool)
     floors, free = (
-        market.simulate([(everyone, share)], 1)[market.known] @ market.revenue for share in (1, 0)
+        market.counts(market.simulate([(everyone, share)], 1))[market.known] @ market.revenue
+        for share in (1, 0)
     )
     for salt in range(given.salts):
-        settings = tomllib.loads(_SETTINGS.format(salt=salt))
+        settings = tomllib.loads(_SETTINGS.format(salt=salt, start=market.date))
         experiment = Experiment.model_validate(settings["experiment"])
         treated = np.array([experiment.arm_of(str(k)) != "control" for k in range(len(everyone))])
         designs = {"own markets": 1 - treated.mean()} | ({} if salt else {"shared floors": 1})
