@@ -5,7 +5,7 @@ import pandas as pd
 
 import fairalloc.pipeline.job  # noqa: F401 (writes the libraries' bytecode and the font list)
 from fairalloc import Bounds, Rules, allocate, upper_bound
-from fairalloc.allocation.constraints.rules import no_rules
+from fairalloc.allocation.constraints.rules import no_pairs, no_rules
 from fairalloc.allocation.feasibility.conflicts import wrong_pins
 from fairalloc.allocation.feasibility.reach import reach_counts
 from fairalloc.allocation.search.favourites import favourites
@@ -15,6 +15,7 @@ from fairalloc.expertise.history import Events, history_before
 from fairalloc.expertise.model import ProductModel, Profiles
 from fairalloc.expertise.names import by_words, find_neighbours
 from fairalloc.expertise.scores import Utilities
+from fairalloc.expertise.similar import most_similar
 from fairalloc.pipeline.clustering.centres import Centres
 
 rows, factors = np.arange(3), np.eye(3, dtype=np.float32)
@@ -26,6 +27,7 @@ find_neighbours(pd.DataFrame({"name": ["a"] * 3, "category": "a"}), rows == 0, r
 Centres(model, rows, factors, np.zeros(3)).nearest(profiles)
 stream = Utilities(model, profiles, np.ones(3))
 stream[rows, rows]
+most_similar(model, no_pairs(3), no_pairs(3))
 utility, bounds = stream[rows], Bounds(1, 1, 1, 1)
 tally_bands(utility, utility > 0)
 favourites(utility, rows, no_rules(3, 3), 2)

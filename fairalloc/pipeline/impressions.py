@@ -53,8 +53,8 @@ def read_showings(
     if new := [date_of(day) for day in missing if day in served]:
         when = f"for {new[0]}" if len(new) == 1 else f"for {counted(len(new), 'day')} from {new[0]}"
         warnings.append(
-            f"[impressions] has no rows {when} yet. Such a day tires no entry, and is left out of the "
-            "measurement of lift. Check that the serving system still writes its log."
+            f"[impressions] has no rows {when} yet. Such a day tires no entry, and is left out of "
+            "the measurement of lift. Check that the serving system still writes its log."
         )
     recent = [day for day in missing if day >= today - LOOK_BACK_DAYS]
     return Showings(found.by_reseller, found.views, first, recent, warnings)
