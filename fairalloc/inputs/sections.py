@@ -199,6 +199,13 @@ class Reader:
         found.release()
         hint = " Set catalog.columns.revenue." if stats.set_aside["no_revenue"] else ""
         stats.require_rows(request, hint)
+        known = set(products[1]["product_id"])
+        near = near_matches(sold.index.difference(list(known)), known)
+        # Ids that differ only in case have a warning of their own.
+        if missed := [one for one in near if one.lower() != near[one].lower()]:
+            stats.warnings.append(
+                f"catalog: it lacks these products of the log: {name_unknown(missed, known)}."
+            )
         return products
 
     def clicks(self, request: Request, window: TimeWindow) -> DataFrame:

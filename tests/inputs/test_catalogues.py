@@ -255,3 +255,7 @@ def test_an_empty_catalogue_is_refused(tmp_path, text):
     log, path = write(tmp_path / "log", LOG), write(tmp_path / "catalog", text)
     with pytest.raises(InputError, match="catalog holds no data rows"):
         init(log, tmp_path / "a.toml", "--catalog", str(path))
+
+
+def test_an_id_that_gained_or_lost_its_zeros_is_named(tmp_path):
+    assert "'a' (did you mean '00a'?)." in catalog(tmp_path, "sku,revenue\n00a,1\nb,1\n")[1]
