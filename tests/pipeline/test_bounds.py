@@ -145,9 +145,10 @@ def test_arms_together_keep_the_users_bounds():
     ],
 )
 def test_prices_are_reused_only_under_the_same_settings(tonight, reused):
-    manifest = {"date": "2025-07-01", "settings": settings().model_dump(mode="json")}
+    then = settings().model_dump(mode="json")
+    facts = SimpleNamespace(date=datetime.date(2025, 7, 1), stored_settings=then, experiment=None)
     stored = pd.DataFrame({"product_id": list("abcdef"), "price": 0.5, "utility": 1.0})
-    base = PreviousRun(SimpleNamespace(manifest=manifest), None, None, {"products": stored})
+    base = PreviousRun(SimpleNamespace(facts=facts), None, None, {"products": stored})
     found = carried_over(base, settings(**tonight), None, 1, products(), datetime.date(2025, 7, 2))
     assert (found.prices is not None) == reused
 
@@ -186,7 +187,7 @@ def test_a_large_buyer_is_counted_at_the_stock():
 def test_a_list_above_its_bound_is_a_fault(monkeypatch):
     one, honest = shard([0.6, 0.5, 0.4, 0.3, 0.2, 0.1]), certify.reseller_bounds
     entries = entries_of(one, pairs_from(np.zeros(3, int), np.arange(3), 1))
-    arguments = one, entries, {"score": certify._Proof(zero_prices(N), None)}, one.data.stock
+    arguments = one, entries, {"score": certify._Proof(zero_prices(N), None)}, one.data.stock, None
     assert certify._prove(*arguments)[1]["score"] == pytest.approx(np.log(1.5), abs=1e-3)
     monkeypatch.setattr(certify, "reseller_bounds", lambda *given: honest(*given) - 0.002)
     with pytest.raises(FairallocError, match="above its proven bound"):
