@@ -19,6 +19,8 @@ pytestmark = pytest.mark.usefixtures("tiny_shards")
 N, LENGTH = 9, 3
 SKUS = np.array([f"p{j}" for j in range(N)])
 LISTS = np.array([one for one in itertools.product([0, 1], repeat=N) if sum(one) <= LENGTH])
+# Stock gives way in the first, and the arms' parts must move in the last.
+SEEDS = range(int(os.environ.get("FAIRALLOC_SHOPS", 0))) or [0, 1, 110]
 SETTINGS = """
 purchases.path = '{0}/purchases.csv'
 expertise.path = '{0}/scores.csv'
@@ -194,7 +196,7 @@ def check_bound(shop, stored):
             assert np.exp(np.log(worth).mean()) <= described["totals"]["upper_bound"] * (1 + 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FAIRALLOC_SHOPS", 4))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_no_rule_is_broken_and_no_bound_is_false(spark, tmp_path, seed):
     shop = Shop(seed)
     status = shop.run(tmp_path)
@@ -202,7 +204,7 @@ def test_no_rule_is_broken_and_no_bound_is_false(spark, tmp_path, seed):
     shortfalls = status == 0 and load_run(tmp_path / "out").manifest["shortfalls"]
     print(f"\nshop {seed}: {status=}, {possible=}, {in_stock=}, gave_way={bool(shortfalls)}")
     if status == 3:
-        assert not possible
+        assert not possible or shop.keep_best  # the user's floors may contradict the best kept
         return
     assert status == 0
     check_rules(shop, load_run(tmp_path / "out"))

@@ -73,6 +73,34 @@ def share_among_arms(
     return list(map(Quota, *by_arm, stock))
 
 
+def around(parts: list[Quota], places: np.ndarray, data: ProductData, seed: int) -> list[Quota]:
+    """Move bounds between the arms, so that these `places`, arms × products, keep them.
+
+    The parts add up as before. A bound stays if the other arms can't make up for its move.
+    """
+    rng = np.random.default_rng(seed)
+
+    def moved(bounds: list[Range], counts: np.ndarray) -> list[Range]:
+        floors, ceilings = (np.stack(side) for side in zip(*bounds, strict=True))
+
+        def balanced(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Return what closes the positive `gaps`, and what the other arms' slack makes up."""
+            gaps = np.nan_to_num(gaps).astype(np.int64)
+            over, slack = gaps.clip(0), (-gaps).clip(0)
+            total = np.minimum(over.sum(axis=0), slack.sum(axis=0))
+            return over, apportion(total, slack, slack, rng)
+
+        less, more = balanced(floors - counts)
+        floors = floors + (more - less) * (more.sum(axis=0) == less.sum(axis=0))
+        more, less = balanced(counts - ceilings)
+        whole = more.sum(axis=0) == less.sum(axis=0)
+        return list(map(Range, floors, ceilings + (more - less) * whole))
+
+    products = moved([one.products for one in parts], places)
+    suppliers = moved([one.suppliers for one in parts], data.by_supplier(places))
+    return list(map(Quota, products, suppliers, [one.stock for one in parts]))
+
+
 def _share(
     asked: list[Range],
     room: np.ndarray,

@@ -38,6 +38,7 @@ from fairalloc.pipeline.sharding.keep_best import trim_kept
 from fairalloc.pipeline.sharding.layout import MIXED, Shards, split_into_shards
 from fairalloc.pipeline.sharding.shard import TaskConfig
 from fairalloc.pipeline.sharding.strategies import Market, choose_strategy
+from fairalloc.pipeline.stages.fit_arms import fit_arms
 from fairalloc.pipeline.stages.top_lists import with_top_lists
 from fairalloc.pipeline.stock.floors import without_sold_out
 from fairalloc.pipeline.stock.pins import drop_pins
@@ -54,10 +55,12 @@ def constrain(
     base: PreviousRun | None,
     settings: Settings,
     lift: LiftNight | None = None,
+    parts: list[Quota] | None = None,
 ) -> list[Plan]:
     """Return a plan for each arm with lists, the control first.
 
     Without a `model` and its `lift`, the plans serve only to find out whether any lists exist.
+    The arms' `parts` of the user's bounds are worked out, unless they are given.
 
     Raises
     ------
@@ -90,18 +93,23 @@ def constrain(
                 step = lift.step(arm, own[k], floor_shares)
                 shards[k] = with_top_lists(job, shards[k], own[k], step)
         counts = [count_shards(job, one) for one in shards]
-        sizes, quotas = np.array([members.count for members in arms.values()]), requested
-        if settings.experiment is not None:
-            quotas = [with_platform_floors(one, requested[0]) for one in requested]
-            totals = [summed_counts(one.by_scope) for one in counts]
-            quotas = share_among_arms(quotas, totals, sizes / resellers.count, data, job.seed)
+        sizes = np.array([members.count for members in arms.values()])
+        bare = Resellers(_bare_rows(shards), resellers.count)
+
+        def without_model(given: Settings, parts: list[Quota] | None) -> list[Plan]:
+            return constrain(job, bare, inputs, None, None, given, parts=parts)
 
         @functools.cache
         def without_stock() -> list[Plan]:
-            rows = Resellers(_bare_rows(shards), resellers.count)
             unlimited = replace(inputs, products=inputs.products.assign(stock=np.nan))
-            return constrain(job, rows, unlimited, None, None, settings)
+            return constrain(job, bare, unlimited, None, None, settings)
 
+        quotas = parts or requested
+        if settings.experiment is not None and parts is None:
+            quotas = [with_platform_floors(one, requested[0]) for one in requested]
+            totals = [summed_counts(one.by_scope) for one in counts]
+            quotas = share_among_arms(quotas, totals, sizes / resellers.count, data, job.seed)
+            quotas = fit_arms(job, settings, dict(zip(arms, quotas, strict=True)), without_model)
         plans = []
         for k, arm in enumerate(arms):
             allocation, kept = own[k].allocation, counts[k].total("kept_pairs")
