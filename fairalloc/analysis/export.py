@@ -15,14 +15,16 @@ _BLOCK_CELLS = 2_000_000
 def entries(
     run: Run, resellers: Sequence[str] | None, without: Sequence[str] = ()
 ) -> Iterator[pa.Table]:
-    """Yield the allocations, with each product's name, and the products `without` replaced."""
-    products = run.read("products", ["product_id", "name"])
+    """Yield the allocations, with names and suppliers, and the products `without` replaced."""
+    products = run.read("products")
     for chunk in _entries(run, None, resellers, without):
         if without:  # one schema for all chunks, though only some have new entries with nulls
             chunk = pa.table(chunk.columns, chunk.column_names)
         numbers = pc.index_in(chunk["product_id"], products["product_id"])
         if chunk["utility"].null_count:
             chunk = _with_figures(run, chunk, numbers.to_numpy())
+        if run.has_table("suppliers"):
+            chunk = chunk.append_column("supplier", products["supplier"].take(numbers))
         yield chunk.add_column(2, "name", products["name"].take(numbers))
 
 
@@ -79,7 +81,7 @@ def _with_figures(run: Run, chunk: pa.Table, products: np.ndarray) -> pa.Table:
         "expertise": expertise,
         "units": units,
         "utility": expertise * units * run.model.revenue[products],
-    } | dict.fromkeys(["pinned", "kept"], np.zeros(len(products), bool))
+    } | dict.fromkeys(["pinned", "kept", "placed"], np.zeros(len(products), bool))
     for at, name in enumerate(chunk.column_names):
         if name in figures:
             values = pa.array(figures[name]).cast(chunk[name].type, safe=False)

@@ -4,6 +4,7 @@ The summary, ``explain`` and the report all read these columns, so they agree.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,8 @@ class Market:
         ``supplier_at_ceiling``, ``short_of_stock`` and the revenue ``lost_to_stock``.
     shortfalls
         The promises that gave way to stock.
+    income
+        The expected revenue of an average list.
     """
 
     settings: Settings
@@ -44,6 +47,11 @@ class Market:
     products: pd.DataFrame
     suppliers: pd.DataFrame | None
     shortfalls: list[Shortfall]
+    income: float
+
+    def money(self, price: Any) -> Any:
+        """Estimate the revenue for a price in log utility, which is a share of one income."""
+        return abs(price) * self.income / (1 + self.settings.objective.revenue_weight)
 
     @property
     def weighs_evenness(self) -> bool:
@@ -66,6 +74,10 @@ def market_of(run: Run, arm: str | None = None) -> Market:
         products[f"supplier_{name}"] = suppliers is not None and products["supplier"].isin(
             suppliers.index[suppliers[name]]
         )
+    listed = sum(
+        one.resellers for name, one in facts.arms.items() if one.lists and arm in (None, name)
+    )
+    listed = listed or facts.totals.resellers
     steady = facts.base and settings.allocation.algorithm == DEFAULT_ALGORITHM
     return Market(
         settings,
@@ -74,6 +86,7 @@ def market_of(run: Run, arm: str | None = None) -> Market:
         products,
         suppliers,
         [one for one in facts.shortfalls if arm in (None, one.arm)],
+        products["utility"].sum() / max(1, listed),
     )
 
 

@@ -45,10 +45,10 @@ def overview_of(run: Run) -> Overview:
         ArmOverview(name, arm.share, arm.resellers, words.differences(facts, name), rows.get(name))
         for name, arm in sorted(facts.arms.items(), key=lambda item: item[0] != CONTROL)
     ]
-    return Overview(run, facts, _platform_metrics(run), market_of(run), arms)
+    return Overview(run, facts, platform_metrics(run), market_of(run), arms)
 
 
-def _platform_metrics(run: Run) -> dict[str, Any]:
+def platform_metrics(run: Run) -> dict[str, Any]:
     """Return the platform's row, with the welfare of the resellers who can earn.
 
     Runs without a ``score`` stored a welfare of 0 if any list was worthless, and no useful bound.

@@ -24,6 +24,7 @@ def whole_log(
         clicks=settings.clicks if clicks else None,
         catalog=settings.catalog,  # without it, the log may have no prices
         erased=settings.erased,
+        impressions=settings.impressions,  # read only on demand
     )
     with passing_over(open_storage(settings.output.path, spark), [layout.POINTER, layout.RUNS]):
         inputs = read_inputs(spark, wanted, until)

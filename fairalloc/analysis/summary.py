@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from fairalloc.analysis import words
+from fairalloc.analysis.campaigns import describe_campaigns
 from fairalloc.analysis.lift import describe_lift
 from fairalloc.analysis.overview import Overview, overview_of
 from fairalloc.analysis.words import number, percent, printable
@@ -106,6 +107,7 @@ def _forecasts(overview: Overview) -> Iterator[str]:
 #: The report gives a topic a section under its title, unless ``report.html`` has a place for it.
 TOPICS: dict[str, Callable[[Overview], Iterator[str]]] = {
     "Lift": describe_lift,
+    "Campaigns": describe_campaigns,
     "Suppliers": _suppliers,
     "Stock": _stock,
     "Floors": _floors,

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fairalloc.runs.facts import Facts
 from fairalloc.runs.shortfalls import Shortfall
@@ -13,6 +13,18 @@ from fairalloc.text import counted
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Money(str):
+    """An amount that is written out, and that a table still aligns as a figure."""
+
+
+class Section(NamedTuple):
+    """Part of a page or of a command's output. The `table` has its columns by their headings."""
+
+    title: str
+    sentences: list[str]
+    table: Mapping[str, Sequence[Any]]
 
 
 def number(value: Any) -> str:
@@ -26,7 +38,13 @@ def number(value: Any) -> str:
 
 def amount(value: float) -> str:
     """Write money as a shop would: to the cent, or whole if it is large."""
-    return "<0.01" if 0 < value < 0.005 else f"{value:,.{0 if value >= 1000 else 2}f}"
+    places = 0 if abs(value) >= 1000 else 2
+    return Money("<0.01" if 0 < value < 0.005 else f"{value:z,.{places}f}".replace("-", "−"))
+
+
+def signed(value: float) -> str:
+    """Write a gain or a loss of money."""
+    return Money("+" * bool(value >= 0.005) + amount(round(value, 2)))
 
 
 def percent(share: float | None) -> str:
@@ -201,20 +219,34 @@ def frame_table(frame: "pd.DataFrame", *columns: str) -> str:
     return text_table({name.removesuffix("_id"): shown[name].tolist() for name in columns})
 
 
+def table_cells(
+    columns: Mapping[str, Sequence[Any]], width: int
+) -> list[tuple[str, bool, list[str]]]:
+    """Return the heading of each column that isn't empty, whether it holds words, and its cells."""
+    kept = []
+    for heading, values in columns.items():
+        cells = [printable(v, width) if isinstance(v, str) else number(v) for v in values]
+        if any(cells):
+            texts = (v for v in values if isinstance(v, str) and not isinstance(v, Money))
+            kept.append((heading, any(v and not v.endswith("%") for v in texts), cells))
+    return kept
+
+
+def sections_text(sections: Iterable[Section]) -> str:
+    """Lay out `sections` for the terminal."""
+    blocks = ([one.title, *one.sentences, text_table(one.table)] for one in sections)
+    return "\n\n".join("\n".join(filter(None, lines)) for lines in blocks)
+
+
 def text_table(columns: Mapping[str, Sequence[Any]]) -> str:
     """Align columns for the terminal: text to the left, figures to the right. Drop empty ones."""
     from rich.console import Console
     from rich.table import Column, Table
 
-    kept, headings = [], []
-    for heading, values in columns.items():
-        cells = [printable(v, 64) if isinstance(v, str) else number(v) for v in values]
-        if any(cells):
-            worded = any(isinstance(v, str) and not v.endswith("%") and v for v in values)
-            headings.append(Column(heading, justify="left" if worded else "right"))
-            kept.append(cells)
+    kept = table_cells(columns, 64)
+    headings = (Column(name, justify="left" if worded else "right") for name, worded, _ in kept)
     table = Table(*headings, box=None, pad_edge=False)
-    for row in zip(*kept, strict=True):
+    for row in zip(*(cells for _, _, cells in kept), strict=True):
         table.add_row(*row)
     # Wide and without markup, so that no id is wrapped, cut or obeyed.
     lines = Console(width=10_000, markup=False, emoji=False).render_lines(table, pad=False)

@@ -46,10 +46,11 @@ def check_writable(path: str) -> None:
         raise InputError(f"Can't write {path}. Name a file in a folder that you may write to.")
 
 
-def check_results_path(path: str, published: str) -> None:
+def check_results_path(path: str, published: str, *other_forms: str) -> None:
     """Refuse a file that `write_results` can't write, or that would change what is `published`."""
-    if Path(path).suffix.lower() not in (".json", ".html", ".htm"):
-        raise InputError(f"--output {path}: end the name in .json or .html.")
+    forms = [*other_forms, "json"]
+    if Path(path).suffix[1:].lower() not in (*forms, "html", "htm"):
+        raise InputError(f"--output {path}: end the name in .{', .'.join(forms)} or .html.")
     if folder := local_path(published):
         kept = [(folder / name).resolve() for name in (layout.RUNS, layout.POINTER)]
         if any(map(Path(path).resolve().is_relative_to, kept)):

@@ -16,6 +16,7 @@ from fairalloc.cli import (
     check,
     compare,
     demo,
+    diff,
     evaluate,
     experiment,
     explain,
@@ -25,6 +26,7 @@ from fairalloc.cli import (
     run,
     runs,
     solve,
+    statement,
     sweep,
 )
 from fairalloc.cli.console import EscapingStream, print_error, showing_log, silence_closed_pipes
@@ -38,8 +40,10 @@ _COMMANDS = (
     run,
     report,
     explain,
+    diff,
     evaluate,
     experiment,
+    statement,
     export,
     compare,
     sweep,

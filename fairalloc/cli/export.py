@@ -5,7 +5,7 @@ import logging
 from typing import TYPE_CHECKING
 
 from fairalloc.cli.arguments import Commands, positive
-from fairalloc.cli.location import add_run_arguments, run_from
+from fairalloc.cli.location import add_run_arguments, earlier_run, run_from
 from fairalloc.errors import InputError
 from fairalloc.text import counted
 
@@ -70,7 +70,7 @@ def _export(arguments: argparse.Namespace) -> None:
     if not changed and not ordered:
         raise InputError("--ignore-order applies to changes. Add --changes or --since RUN.")
     run, nested = run_from(arguments), form in ("jsonl", "parquet")
-    old = _earlier(run, arguments.since) if changed else run
+    old = earlier_run(run, arguments.since) if changed else run
     resellers = arguments.reseller and known_resellers(run, arguments.reseller, old)
     without = _known_products(run, arguments.without) if arguments.without else []
     if scored:
@@ -98,21 +98,3 @@ def _known_products(run: "Run", typed: list[str]) -> list[str]:
             run.model.product_ids[0],
         )
     return [known for known in found.values() if known is not None]
-
-
-def _earlier(run: "Run", run_id: str | None) -> "Run":
-    from fairalloc.runs.earlier import open_base
-    from fairalloc.runs.run import open_run
-
-    if not run.folder:
-        raise InputError("Changes need two runs: give the output path, and choose one with --run.")
-    if run_id is not None:
-        return open_run(run.source, run_id)
-    if (opened := open_base(run)) is None:
-        base = run.facts.base
-        lack = f"builds on {base.run_id}, which is pruned or damaged" if base else "has no base"
-        raise InputError(
-            f"The run {run.facts.run_id} {lack}. Name the run that your store holds with "
-            "--since RUN, or leave out --changes and load all the lists."
-        )
-    return opened

@@ -49,3 +49,22 @@ def run_from(arguments: argparse.Namespace) -> "Run":
     from fairalloc.runs.run import open_run
 
     return open_run(storage_from(arguments), arguments.run)
+
+
+def earlier_run(run: "Run", run_id: str | None) -> "Run":
+    """Open the run that ``--since`` names, or else the base of `run`."""
+    from fairalloc.runs.earlier import open_base
+    from fairalloc.runs.run import open_run
+
+    if not run.folder:
+        raise InputError("Changes need two runs: give the output path, and choose one with --run.")
+    if run_id is not None:
+        return open_run(run.source, run_id)
+    if (opened := open_base(run)) is None:
+        base = run.facts.base
+        lack = f"builds on {base.run_id}, which is pruned or damaged" if base else "has no base"
+        raise InputError(
+            f"The run {run.facts.run_id} {lack}. Name the run to compare it with by --since RUN; "
+            "`fairalloc runs` lists them."
+        )
+    return opened

@@ -45,7 +45,7 @@ def test_the_pages_figures_follow_from_the_parquet(published):
         "p10": incomes.quantile(0.1),
         "at-floor": (lists.product_id.value_counts() == 28).sum(),
         "favourites": liked.mean(),
-        "changed": 1 - len(lists.merge(earlier, on=["reseller_id", "product_id"])) / len(lists),
+        "new": 1 - len(lists.merge(earlier, on=["reseller_id", "product_id"])) / len(lists),
     }
     for name, value in expected.items():
         assert shown(page, name) == pytest.approx(value, rel=2e-3, abs=1e-3), name

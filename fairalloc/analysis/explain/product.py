@@ -8,7 +8,12 @@ import pandas as pd
 import pyarrow as pa
 
 from fairalloc.analysis.explain.reseller import pair_columns
-from fairalloc.analysis.explain.standing import describe_arms, describe_floor, describe_limits
+from fairalloc.analysis.explain.standing import (
+    describe_arms,
+    describe_floor,
+    describe_limits,
+    describe_price,
+)
 from fairalloc.analysis.market import Market, market_of
 from fairalloc.analysis.words import frame_table, number, printable
 from fairalloc.runs.rules import StoredRules
@@ -76,6 +81,11 @@ def _holders(run: Run, product: pd.Series, holders: pa.Table) -> Iterator[str]:
     for mark, words in ("pinned", "pinned"), ("kept", "kept as one of the reseller's best"):
         if mark in holders.column_names and (count := int(holders[mark].to_numpy().sum())):
             yield f"It is {words} on {counted(count, 'list')}."
+    if "placed" in holders.column_names:
+        for name, count in Counter(
+            holders.filter(holders["placed"])["campaign"].to_pylist()
+        ).items():
+            yield f"It was placed for the campaign {printable(name)} on {counted(count, 'list')}."
     if run.facts.base:
         new = int((holders["since"].to_numpy().astype(str) == str(run.facts.date)).sum())
         yield f"It is new on {counted(new, 'list')} since the base."
@@ -86,6 +96,7 @@ def _causes(market: Market, product: pd.Series, holders: pa.Table) -> Iterator[s
     causes = {
         "for its floor": product["floor_binds"],
         "for its supplier's floor": product["supplier_floor_binds"],
+        "for a campaign": "placed" in holders.column_names and holders["placed"].to_numpy().any(),
         "for the weights": market.weighs_evenness,
         "to keep them steady": market.min_gain,
     }
@@ -97,12 +108,10 @@ def _causes(market: Market, product: pd.Series, holders: pa.Table) -> Iterator[s
         )
     elif favourites:
         yield "It is a favourite on every list that holds it."
-    yield (
-        f"One more list in its floor would cost about {number(product['price'])} in the sum of "
-        f"log utilities, or {number(product['welfare_cost'])} in Nash welfare."
-    )
-    if product["ceiling_price"] > 0:
-        yield f"One more under its ceiling would add about {number(product['ceiling_price'])}."
+    cost = describe_price(market, product["price"]) if product["price"] else "next to nothing"
+    yield f"One more list in its floor would cost {cost}."
+    if price := product["ceiling_price"]:
+        yield f"One more under its ceiling would add {describe_price(market, price)}."
 
 
 def reach(run: Run, product: int) -> dict[str, int]:

@@ -18,6 +18,7 @@ _RULED = {rule.name: rule.reason for rule in PAIR_RULES}
 
 # Why a product is on the list.
 PINNED, KEPT_BEST = _RULED["pinned"], _RULED["kept"]
+CAMPAIGN = "placed for the campaign {}"
 FAVOURITE = "a favourite"
 STAND_IN = "next best, as a favourite is {}"
 WEIGHTS = "for the weights, as it has few other sales"
@@ -40,6 +41,7 @@ STOCK = "short of stock"
 OUTWEIGHED = "the weights gave its slot to a product with fewer sales"
 DISPLACED = "its slot went to another product's floor"
 DISPLACED_BY_SUPPLIER = "its slot went to a supplier's floor"
+DISPLACED_BY_CAMPAIGN = "its slot went to a campaign"
 SMALL_GAIN = "it would gain too little over a kept entry"
 CAPPED = "{} full"
 BEHIND_PINS = "its slot went to a pinned product"
@@ -57,7 +59,7 @@ class Reasons:
     pairs
         The reseller's ``expertise``, ``units`` and ``utility``, the columns of `lift_of_pairs`, and
         whether the product is ``listed`` or a ``dropped_pin``.
-        For its entries also ``favourite``, ``pinned``, ``kept``
+        For its entries also ``favourite``, ``pinned``, ``kept``, ``placed_for`` (a campaign)
         and ``steady``, which means that the base had the entry and ``min_gain`` protects it.
 
     Attributes
@@ -150,7 +152,9 @@ class Reasons:
     def _why_listed(self) -> np.ndarray:
         products, pairs, unbeaten = self._market.products, self._pairs, self._unbeaten()
         left_out = self.favourite & ~self._listed
-        reasons = {PINNED: pairs["pinned"], KEPT_BEST: pairs["kept"], FAVOURITE: self.favourite}
+        placed = pairs["placed_for"]
+        reasons = {CAMPAIGN.format(printable(name)): placed == name for name in placed.dropna()}
+        reasons |= {PINNED: pairs["pinned"], KEPT_BEST: pairs["kept"], FAVOURITE: self.favourite}
         for limit in CEILING, SUPPLIER_CEILING, STOCK:
             reasons[STAND_IN.format(limit)] = unbeaten & (limit in self._limits[left_out])
         if self._weighted is not None:
@@ -179,6 +183,7 @@ class Reasons:
         if self._weighted is not None:
             reasons[OUTWEIGHED] = favourite & ~self._weighted & (WEIGHTS in given)
         reasons |= {
+            DISPLACED_BY_CAMPAIGN: favourite & self._pairs["placed_for"][~favourite].notna().any(),
             DISPLACED: favourite & bool({FLOOR, TURN} & given),
             DISPLACED_BY_SUPPLIER: favourite & (SUPPLIER_FLOOR in given),
             SMALL_GAIN: favourite & (STEADY in given),

@@ -72,6 +72,7 @@ def explain_list(run: Run, name: str) -> ExplainedList:
     flags = ["listed", "favourite", "pinned", "kept", "steady"]
     marks = marks.reindex(pairs.index, columns=flags, fill_value=False).astype(bool)
     marks["dropped_pin"] = rules.mask(rules.pairs(model, "dropped_pins")[1])
+    marks["placed_for"] = entries["campaign"][entries["placed"]] if "placed" in entries else None
     found = reasons.Reasons(pairs.join(marks), market, rules, own, active)
     pairs = pairs.assign(why=found.why, favourite=found.favourite, ruled_out=found.ruled_out)
     others = pairs.drop(entries.index)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from fairalloc.analysis.market import Market
-from fairalloc.analysis.words import describe_shortfall, frame_table, number
+from fairalloc.analysis.words import amount, describe_shortfall, frame_table, number, percent
 from fairalloc.runs.run import Run
 
 
@@ -13,6 +13,12 @@ def describe_limits(row: pd.Series) -> str:
     """Put the floor and the ceiling in a row of a `Market` into words."""
     most = "no ceiling" if pd.isna(row["ceiling"]) else f"a ceiling of {row['ceiling']:,.0f}"
     return f"a floor of {row['floor']:,.0f} and {most}"
+
+
+def describe_price(market: Market, price: float) -> str:
+    """Write a price in money, and as a share of one list's."""
+    money = market.money(price)
+    return f"about {amount(money)}, or {percent(money / (market.income or 1))} of an average income"
 
 
 def describe_floor(market: Market, side: str, name: str, row: pd.Series) -> Iterator[str]:

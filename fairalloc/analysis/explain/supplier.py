@@ -4,11 +4,17 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from fairalloc.analysis.explain.standing import describe_arms, describe_floor, describe_limits
+from fairalloc.analysis.campaigns import campaign_sections
+from fairalloc.analysis.explain.standing import (
+    describe_arms,
+    describe_floor,
+    describe_limits,
+    describe_price,
+)
 from fairalloc.analysis.ids import known_id
 from fairalloc.analysis.market import Market, market_of
-from fairalloc.analysis.suppliers import supplier_sizes
-from fairalloc.analysis.words import frame_table, number, percent, printable
+from fairalloc.analysis.suppliers import bound_costs, supplier_sizes
+from fairalloc.analysis.words import amount, frame_table, number, percent, printable, sections_text
 from fairalloc.errors import InputError
 from fairalloc.runs.run import Run
 from fairalloc.text import counted
@@ -48,6 +54,7 @@ def describe_supplier(run: Run, typed: str, top: int) -> Iterator[str]:
         f"a revenue of {number(sums['top_utility'])}."
     )
     yield "\n".join(_standing(market, supplier, products))
+    yield from (sections_text([one]) for one in campaign_sections(run, name))
     yield from describe_arms(run, "supplier", name)
     best = products.nlargest(top, "utility").rename(
         columns={"resellers": "lists", "top_resellers": "top lists", "expected_units": "units"}
@@ -62,10 +69,14 @@ def _standing(market: Market, supplier: pd.Series, products: pd.DataFrame) -> It
     if short := int(products["short_of_stock"].sum()):
         yield f"Stock holds back {short:,} of its products."
     yield from describe_floor(market, "supplier", supplier.name, supplier)
-    price, unit = number(abs(supplier["price"])), "in the sum of log utilities"
-    if supplier["price"] > 0:
-        yield f"Its floor binds: one more entry would cost about {price} {unit}."
-    elif supplier["price"] < 0:
-        yield f"Its ceiling binds: one more entry would add about {price} {unit}."
+    if price := supplier["price"]:
+        bound, effect = ("floor", "cost") if price > 0 else ("ceiling", "add")
+        cost = bound_costs(market)[supplier.name]
+        share = cost / market.products["utility"].sum()
+        yield f"Its {bound} binds: one more entry would {effect} {describe_price(market, price)}."
+        yield (
+            f"In all it costs roughly {amount(cost)}, {percent(share)} of the revenue. "
+            "`fairalloc diff --what-if` measures that."
+        )
     else:
         yield "Neither a floor nor a ceiling of its own costs the resellers anything."

@@ -1,15 +1,21 @@
 """Put a run's report together as one page that needs no network."""
 
+import contextlib
 import datetime
 
 from matplotlib.axes import Axes
 
 from fairalloc.analysis import suppliers, words
+from fairalloc.analysis.campaigns import campaign_sections
+from fairalloc.analysis.diff.compare import compare_runs
+from fairalloc.analysis.diff.summary import verdict, why
 from fairalloc.analysis.explain.reseller import explain_list
 from fairalloc.analysis.report import charts
 from fairalloc.analysis.report.figures import Figures, compute_figures, kept_shares
 from fairalloc.analysis.report.templates import render_page
 from fairalloc.analysis.summary import sentences_by_topic
+from fairalloc.errors import InputError
+from fairalloc.runs.earlier import open_base
 from fairalloc.runs.run import Run
 
 
@@ -39,7 +45,19 @@ def render(run: Run) -> str:
         shortfalls=list(map(words.describe_shortfall, facts.shortfalls)),
         sizes=suppliers.totals_by_size(figures.products),
         size_definition=suppliers.DEFINITION,
+        campaigns=list(campaign_sections(run)),
+        contracts=suppliers.contracts(overview.market),
+        since=_since_the_last_run(run),
     )
+
+
+def _since_the_last_run(run: Run) -> words.Section | None:
+    with contextlib.suppress(InputError, OSError):  # the base is damaged, or is being pruned
+        if base := open_base(run):
+            found = compare_runs(base, run)
+            _, sentences, table = why(found)
+            return words.Section("Since the last run", [verdict(found), *sentences], table)
+    return None
 
 
 def _draw(figures: Figures) -> dict[str, Axes | None]:

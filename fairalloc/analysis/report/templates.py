@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jinja2
@@ -26,6 +26,7 @@ _TEMPLATES.filters |= {
     "amount": words.amount,
     "percent": words.percent,
     "counted": counted,
+    "cells": words.table_cells,
     "text": lambda value: words.printable(value, 120) if isinstance(value, str) else "",
 }
 _TEMPLATES.globals["change"] = words.change
@@ -35,6 +36,11 @@ def render_page(template: str, charts: Mapping[str, Axes | None], **values: Any)
     """Return a page. The template finds the `charts` under ``images``, and skips those of None."""
     images = {name: axes and _as_uri(axes) for name, axes in charts.items()}
     return _TEMPLATES.get_template(template).render(images=images, **values)
+
+
+def sections_page(sections: Iterable[words.Section]) -> str:
+    """Return a page of `sections`, under the title of the first."""
+    return render_page("sections.html", {}, sections=list(sections))
 
 
 def _as_uri(axes: Axes) -> str:
