@@ -8,6 +8,7 @@ import pandas as pd
 
 from fairalloc.analysis.overview import Overview
 from fairalloc.analysis.words import Section, amount, percent, printable
+from fairalloc.campaigns.pacing import tonights_need
 from fairalloc.runs.run import Run
 from fairalloc.text import counted
 
@@ -95,7 +96,7 @@ def campaign_sections(run: Run, supplier: str | None = None) -> Iterator[Section
             "Expected to lack": [count or None for count in own["shortfall"]],
             "Units sold": own["units_sold"],
             "Cost so far": map(amount, own["cost"]),
-            "Of today's revenue": map(percent, own["share"].where(own["running"])),
+            "Today, as a share of all revenue": map(percent, own["share"].where(own["running"])),
         }
         said = "A cost is the expected revenue of the entries that made way, less that of the new."
         yield Section(
@@ -136,7 +137,11 @@ def quotes(before: Run, after: Run, new: pd.DataFrame) -> dict[str, Any]:
     for one in rows.fillna({"tonight": 0}).itertuples():
         possible = one.promised - one.shortfall
         left = max(possible - one.delivered + one.tonight * (one.unit == "entries"), 0)
-        cost = costs[one.Index] * min(one.nights_left, left / (one.tonight or 1))
+        planned, days = 0.0, (one.end - one.start).days + 1
+        for to_go in range(one.nights_left, 0, -1):  # views are paced to a little over the promise
+            planned += tonights_need(left - planned, one.promised, to_go, days, one.unit == "views")
+        nights = one.nights_left if one.shortfall else planned / (one.tonight or 1)
+        cost = float(costs[one.Index] * nights)
         found[one.Index] = {
             "start": str(new.loc[one.Index, "start"]),
             "end": str(new.loc[one.Index, "end"]),

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyspark.sql import functions as F
 
 from fairalloc.analysis.campaigns import describe_promise, read_campaigns
-from fairalloc.analysis.words import Section, amount, number, percent, printable
+from fairalloc.analysis.words import Money, Section, number, percent, printable
 from fairalloc.engine.arrow import to_arrow
 from fairalloc.errors import InputError
 from fairalloc.inputs.read import Inputs
@@ -199,7 +199,8 @@ def describe_statement(found: Mapping[str, Any]) -> Iterator[Section]:
     def table(rows: list[Mapping[str, Any]], **labels: str) -> dict[str, list[Any]]:
         columns = {label: [row.get(key) for row in rows] for key, label in labels.items()}
         columns |= {name.title(): [row.get(name) for row in rows] for name in _FIGURES}
-        return columns | {"Revenue": [None if v is None else amount(v) for v in columns["Revenue"]]}
+        cents = [None if value is None else Money(f"{value:,.2f}") for value in columns["Revenue"]]
+        return columns | {"Revenue": cents}
 
     said = [
         f"From {found['from']} to {found['to']}.",
@@ -215,7 +216,10 @@ def describe_statement(found: Mapping[str, Any]) -> Iterator[Section]:
             "Period": [f"{one['start']} to {one['end']}" for one in campaigns],
             "Promised": list(map(describe_promise, campaigns)),
             "Delivered": [one["delivered"] for one in campaigns],
-            "Of the promise": [percent(one["delivered"] / one["promised"]) for one in campaigns],
+            # Rounded down, so that 100% means kept.
+            "Of the promise": [
+                percent(1000 * c["delivered"] // c["promised"] / 1000) for c in campaigns
+            ],
         }
         yield Section("Campaigns", [f"Each counts from its start, up to {found['to']}."], columns)
     ranks = [

@@ -89,7 +89,11 @@ def test_a_quote_is_what_the_job_then_does(signed):
     assert any("'later' is expected to end" in line for line in quote["warnings"])
 
 
-def test_a_contract_that_cant_be_kept_says_how_much_could_be(signed, tmp_path, capsys):
+@pytest.mark.parametrize("master", ["local[2]", "yarn"])
+def test_a_contract_that_cant_be_kept_says_how_much_could_be(
+    signed, tmp_path, capsys, monkeypatch, spark, master
+):
+    monkeypatch.setattr(spark.sparkContext, "master", master)  # it decides where the runs are put
     (tmp_path / "s.csv").write_text("supplier,min_entries\ns1,100000\n")
     before, change = sorted(signed.out.rglob("*")), f"suppliers.path={tmp_path}/s.csv"
     assert cli("diff", "--config", signed.config, "--what-if", change) == 3

@@ -78,7 +78,9 @@ def test_a_product_answers_for_the_entry_that_took_its_place(tmp_path):
     usual = dict.fromkeys("xyz", np.nan)
     old = stored(tmp_path / "old", before, "abcd", usual | {"gone": 1, "out": 1})
     new = stored(tmp_path / "new", after, "abcd", usual | {"new": 1, "out": 0})
-    parts = {name: value for name, value in compare_runs(old, new)["parts"].items() if value}
+    found = compare_runs(old, new)
+    assert found["changed"]["products"] == {"stock": 1}
+    parts = {name: value for name, value in found["parts"].items() if value}
     assert parts == {"products_went": -1, "sold_out": -2, "products_came": 4} | {
         "replaced": 8,
         "forecasts": 0.5,

@@ -26,6 +26,10 @@ PARTS = {
 }
 _JOINED, _LEFT, _STAYED, _CAME, _WENT, _SOLD_OUT, _REPLACED = range(len(PARTS))
 _HEADLINES = {"revenue": "revenue", "welfare": "nash_welfare", "low_earners": "utility_p10"}
+_GIVEN = {
+    "products": ["min_resellers", "max_resellers", "revenue", "stock", "supplier"],
+    "suppliers": ["min_entries", "max_entries"],
+}
 _STREAMS = {
     "resellers": ["reseller_id", "utility"],
     "allocations": ["reseller_id", "product_id", "utility"],
@@ -55,7 +59,18 @@ def compare_runs(old: Run, new: Run) -> dict[str, Any]:
         "products": _by_id(old.products, new.products, "product_id", "resellers"),
         "settings": {key: settings[key] for key in settings if key in set_before | set_after},
         "inputs": _differing(*rows),
+        "changed": {side: _count_changed(old, new, side) for side in _GIVEN},
     }
+
+
+def _count_changed(old: Run, new: Run, side: str) -> dict[str, int]:
+    """Count for each of the `_GIVEN` columns the rows of both runs in which it differs."""
+    was, now = (getattr(run, side).set_index(f"{side[:-1]}_id") for run in (old, new))
+    if "derived_floor" in was and "derived_floor" in now:  # such a floor is no input
+        for table in was, now:
+            table[_GIVEN[side][0]] = table[_GIVEN[side][0]].where(table["derived_floor"].isna(), 0)
+    was, now = was.filter(_GIVEN[side]).align(now.filter(_GIVEN[side]), "inner")
+    return dict(((was != now) & (was.notna() | now.notna())).sum().items())
 
 
 def _paired(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:

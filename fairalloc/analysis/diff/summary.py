@@ -60,9 +60,11 @@ def describe_diff(found: Mapping[str, Any]) -> Iterator[Section]:
         rows[f"Rows used of {name}"] = [f"{count or 0:,}" for count in one.values()]
     table = {"": list(rows), "Before": [one[0] for one in rows.values()]}
     table["After"] = [one[1] for one in rows.values()]
-    yield Section(
-        "Settings and inputs", ["The settings are the same."] * (not found["settings"]), table
-    )
+    notes = ["The settings are the same."] * (not found["settings"])
+    for side, counts in found["changed"].items():
+        if named := [f"{name} of {counted(n, side[:-1])}" for name, n in counts.items() if n]:
+            notes.append(f"The inputs changed the {' and the '.join(named)}.")
+    yield Section("Settings and inputs", notes, table)
 
 
 def verdict(found: Mapping[str, Any]) -> str:
@@ -87,7 +89,7 @@ def why(found: Mapping[str, Any]) -> Section:
     if any(found["parts"][key] for key in ("products_came", "products_went", "sold_out")):
         said.append("A product's part is net of the entries that it replaced, or that replaced it.")
     table = {"Cause": list(parts), "Revenue": list(map(signed, parts.values()))}
-    table["Share"] = [change(before + value, before) for value in parts.values()]
+    table["In percent"] = [change(before + value, before) for value in parts.values()]
     return Section("Where the change comes from", said, table)
 
 
@@ -126,7 +128,7 @@ def _revenues(pairs: list[Mapping[str, float]]) -> dict[str, list[Any]]:
         "Revenue before": [amount(one["before"]) for one in pairs],
         "Revenue after": [amount(one["after"]) for one in pairs],
         "Change": [signed(one["after"] - one["before"]) for one in pairs],
-        "Share": [change(one["after"], one["before"]) for one in pairs],
+        "In percent": [change(one["after"], one["before"]) for one in pairs],
     }
 
 
