@@ -89,7 +89,7 @@ def test_a_quote_is_what_the_job_then_does(signed):
     assert any("'later' is expected to end" in line for line in quote["warnings"])
 
 
-@pytest.mark.parametrize("master", ["local[2]", "yarn"])
+@pytest.mark.parametrize("master", ["local[2]", "local-cluster[1,1,1024]"])
 def test_a_contract_that_cant_be_kept_says_how_much_could_be(
     signed, tmp_path, capsys, monkeypatch, spark, master
 ):
