@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from benchmarks.watch import ROOT, Usage, watch
 from fairalloc.onboarding.marketplace import END, Marketplace, generate, write_marketplace
@@ -24,7 +26,7 @@ SIZES = {
     "wide": replace(PAPER, resellers=50_000, products=200_000),
 }
 _WEIGHTS = tuple(f"objective.{name}={weight}" for name, weight in RECOMMENDED_OBJECTIVE)
-# What `init` writes for these logs.
+# What `init` writes for these logs, apart from [lift].
 _RECOMMENDED = (
     *_WEIGHTS,
     "expertise.units=learned",
@@ -33,6 +35,8 @@ _RECOMMENDED = (
     "rules.active_days=90",
     "stability.min_gain=0.01",
 )
+_LIFT = (*_RECOMMENDED, "lift.repeat=0.5", "lift.fatigue=0.9", "lift.withhold=0.05")
+_CAMPAIGNS = 200
 _REGIONS, _BLOCKED, _SUPPLIERS = 30, 1_000_000, 1_000
 
 
@@ -48,19 +52,22 @@ class Job(NamedTuple):
 JOBS = {
     "nash_refine": Job("paper"),
     "native_blas": Job("paper"),
-    "release": Job("paper"),
+    "release": Job("paper", _RECOMMENDED, END - datetime.timedelta(1)),
     "weights": Job("paper", _WEIGHTS),
     "suppliers": Job("paper"),
     "rules": Job("paper"),
     "first_night": Job("paper", _RECOMMENDED, END - datetime.timedelta(1)),
     "usual_night": Job("paper", _RECOMMENDED, after="first_night"),
+    "first_lift": Job("paper", _LIFT, END - datetime.timedelta(1)),
+    "lift": Job("paper", _LIFT, after="first_lift"),
+    "campaigns": Job("paper", _LIFT, after="first_lift"),
     "seal": Job("paper", ("allocation.algorithm=seal",)),
     "greedy_nash": Job("paper", ("allocation.algorithm=greedy_nash",)),
     "wide": Job("wide", ("allocation.exposure_share=0.5", "allocation.carry_over=true")),
     "tenfold": Job("tenfold"),
 }
 _BASELINES = {"baseline": "paper", "wide_baseline": "wide"}
-_RELEASE = "98158e9"
+_RELEASE = "b4299f0"
 _FAIRALLOC = (sys.executable, "-m", "fairalloc")
 _SETTINGS = """
 purchases.path = '{0}/purchases'
@@ -122,9 +129,46 @@ def _suppliers(logs: Path, seed: int) -> list[str]:
     return [f"catalog.path={logs}/supplied-catalog.parquet", *columns, "rules.max_per.supplier=4"]
 
 
+def _impressions(logs: Path, seed: int) -> list[str]:
+    """Write a week of impressions, and return their settings, with the products' suppliers.
+
+    Each day, half of the resellers see the whole list that the case ``first_night`` gave them.
+    """
+    rng, folder = np.random.default_rng(seed), logs / "impressions"
+    if not folder.exists():
+        lists = load_run(logs.with_name("out-first_night")).read(
+            "allocations", ["reseller_id", "product_id", "rank"]
+        )
+        owners = np.cumsum(lists["rank"].to_numpy() == 1) - 1
+        folder.mkdir()
+        for day in (END - datetime.timedelta(back) for back in range(1, 8)):
+            rows = lists.filter((rng.random(owners[-1] + 1) < 0.5)[owners])
+            rows = rows.append_column("time", pa.repeat(day, len(rows)))
+            pq.write_table(rows, folder / f"{day}.parquet")
+    return [f"impressions.path={folder}", *_suppliers(logs, seed)[:2]]
+
+
+def _campaigns(logs: Path, seed: int) -> list[str]:
+    """Write campaigns of a month, each for 500 to 3,000 entries or views a night."""
+    rng, number = np.random.default_rng(seed), np.arange(_CAMPAIGNS)
+    promised = pd.Series(30 * rng.integers(500, 3_000, _CAMPAIGNS), dtype="Int64")
+    terms = {
+        "campaign": number,
+        "supplier": [f"Supplier {k}" for k in rng.choice(_SUPPLIERS, _CAMPAIGNS)],
+        "start": END,
+        "end": END + datetime.timedelta(29),
+        "entries": promised.where(number % 2 == 0),
+        "views": promised.where(number % 2 == 1),
+        "max_rank": pd.Series(5, number, "Int64").where(number % 4 < 2),
+    }
+    pd.DataFrame(terms).to_csv(logs / "campaigns.csv", index=False)
+    return [f"campaigns.path={logs}/campaigns.csv", *_impressions(logs, seed)]
+
+
 def overrides(case: str, logs: Path, seed: int) -> list[str]:
     """Return the settings of a case, having written any tables that it needs."""
-    write = {"rules": _rules, "suppliers": _suppliers}.get(case)
+    writers = {"rules": _rules, "suppliers": _suppliers, "campaigns": _campaigns}
+    write = (writers | dict.fromkeys(["first_lift", "lift"], _impressions)).get(case)
     return [*JOBS[case].settings, *(write(logs, seed) if write else [])]
 
 
