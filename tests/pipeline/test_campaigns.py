@@ -6,7 +6,7 @@ import pandas as pd
 
 from fairalloc import run_job
 from tests.pipeline.shop import cli
-from tests.pipeline.test_lift import LENGTH, log, platform
+from tests.pipeline.test_lift import LENGTH, faults, log, platform
 
 HEADER = "campaign,supplier,product,start,end,entries,views,max_rank\n"
 
@@ -89,3 +89,10 @@ def test_campaigns_are_paced_and_counted_whatever_happens_to_the_runs(spark, tmp
         == len(counting(last, "seen", log(tmp_path, "impressions").query("time < @known")))
         > 0
     )
+    for table, column, change, fault in [
+        ("campaigns", "max_rank", lambda c: c - 1, "don't count for their campaign"),
+        ("campaigns", "floor", lambda c: c + 9, "'top' is below its floor"),
+        ("campaigns", "delivered", lambda c: c + 1, "'top' has delivered ="),
+        ("allocations", "campaign", lambda c: [None] * len(c), "ranked below one of less utility"),
+    ]:
+        assert fault in faults(last, tmp_path, table, column, change)

@@ -1,16 +1,20 @@
 """Lift through the whole job, against what pandas makes of the logs and the stored lists."""
 
 import datetime
+import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.simulator import Simulator, World
-from fairalloc import run_job
+from fairalloc import load_run, run_job
 from fairalloc.analysis.explain import reasons
 from fairalloc.analysis.explain.reseller import describe_reseller, explain_list
 from fairalloc.analysis.summary import run_summary
+from fairalloc.runs.verify import verify_run
 from tests.pipeline.shop import cli
 
 PAIR = ["reseller_id", "product_id"]
@@ -38,6 +42,17 @@ def stored(run, column):
     rows = run.read("model/resellers", ["reseller_id", column]).to_pandas().explode(column).dropna()
     ids = run.products["product_id"].to_numpy()[rows[column].astype(int)]
     return set(zip(rows["reseller_id"], ids, strict=True))
+
+
+def faults(run, folder, table, column, change):
+    """Return what `verify` says of a copy of the run with one column changed."""
+    copy = shutil.copytree(run.location, folder / f"{table}.{column}".replace("/", "-"))
+    for path in (copy / table).glob("*.parquet"):
+        rows = pq.read_table(path)
+        field, values = rows.field(column), rows[column].to_pandas()
+        values = pa.array(change(values), from_pandas=True).cast(field.type)
+        pq.write_table(rows.set_column(rows.column_names.index(column), field, values), path)
+    return "\n".join(verify_run(load_run(copy), checksums=False))
 
 
 def test_fixed_factors_and_max_repeats_beside_the_other_rules(spark, tmp_path):
@@ -95,6 +110,10 @@ def test_fixed_factors_and_max_repeats_beside_the_other_rules(spark, tmp_path):
     assert {reasons.RESTING, "a repeat beyond rules.max_repeats"} <= why
     assert any("a repeat counts 0.3" in line for line in run_summary(run))
     assert run.read("lift")["factor"].to_pylist()[:5] == [1, 0.5, 0.25, 0.0625, 0.3]
+    assert "column repeat is wrong" in faults(run, tmp_path, "allocations", "repeat", lambda c: ~c)
+    assert "has score =" in faults(run, tmp_path, "allocations", "lift", lambda c: c * 1.01)
+    everything = faults(run, tmp_path, "model/resellers", "sold", lambda c: [[*range(30)]] * len(c))
+    assert "more than max_repeats = 2" in everything
 
 
 def test_a_test_spans_its_week_whatever_happens_to_the_runs(spark, tmp_path, tiny_shards):
