@@ -78,20 +78,16 @@ class CampaignNight:
         self._views = np.zeros(ranks)
         self._views[:longest] = pacing.views_by_rank(daily, self._lists, longest)
         self._knows_views, views = not daily.empty, terms["unit"] == "views"
+        self._weekday = pacing.weekday_factor(daily, ledger.day)
+        rates = pacing.view_rates(deliveries, ledger.day, terms.index)
+        self._rates = pd.Series(rates, terms.index).where(views, 1)
         pending = pacing.pending_views(deliveries, ledger.day).reindex(terms.index, fill_value=0)
-        self._left = (terms["promised"] - ledger.delivered() - pending * views).clip(lower=0)
+        left, pending = terms["promised"] - ledger.delivered(), pending * views * self._rates
+        self._left = (left - pending).clip(lower=0)
         self._nights = (terms["end"] - terms["start"].clip(lower=ledger.day) + 1).clip(lower=0)
-        self._rates = pd.Series(
-            pacing.view_rates(deliveries, ledger.day, terms.index), terms.index
-        ).where(views, 1)
-        given = (
-            self._left,
-            terms["promised"],
-            self._nights,
-            terms["end"] - terms["start"] + 1,
-            views,
-        )
-        need = pd.Series(map(pacing.tonights_need, *given), terms.index, float) * ledger.running
+        period = self._nights, terms["end"] - terms["start"] + 1
+        needs = map(pacing.tonights_need, left, pending, terms["promised"], *period, views)
+        need = pd.Series(needs, terms.index, float) * ledger.running
         self._need = (need / self._rates).where(views, np.ceil(need - 1e-9))
         self._most = self._rates * sum(self._capacity(plan) for plan in plans)
         # A place that serves two is claimed first by the one that is harder to serve.
@@ -129,7 +125,7 @@ class CampaignNight:
                 )
             )
         with job.stage("place campaigns"):
-            allocated, figures = place(job, plan, allocated, orders, self._views)
+            allocated, figures = place(job, plan, allocated, orders, self._views * self._weekday)
         self._figures += pd.DataFrame(figures, self.running)
         return allocated
 
@@ -137,12 +133,13 @@ class CampaignNight:
         """Note tonight's deliveries, and return the tables to store."""
         ledger, found = self.ledger, self._figures.reindex(self.ledger.terms.index, fill_value=0)
         short = found["claimed"] < self._need - 1e-6
-        self._most = self._most.where(~short, found["claimed"] * self._rates)
+        views = ledger.terms["unit"] == "views"
+        usual_day = found["claimed"] * self._rates / np.where(views, self._weekday, 1)
+        self._most = self._most.where(~short, usual_day)
         tonight = self._figures.rename(columns={"moves": "placed"}).rename_axis("campaign")
         if not self._knows_views:  # they were only a guess, and would mislead the next nights
             tonight = tonight.drop(columns="expected_views")
         ledger.add_tonight(tonight.reset_index())
-        views = ledger.terms["unit"] == "views"
         per_entry = (found["expected_views"] / found["entries"].clip(lower=1)).where(views, 1)
         floor = np.minimum(np.ceil(self._need / per_entry.clip(lower=1e-9)), found["entries"])
         rows = ledger.terms.assign(

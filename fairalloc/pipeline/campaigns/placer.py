@@ -102,13 +102,14 @@ class Placer:
                     continue
                 target = self._target(order)
                 claimed[k] = claim(self._lists, target, needs[k])
-                # Views can also be had from higher ranks than the campaign asks for.
-                higher = [r for r in (width // 2, 3, 1) if order.views and 0 < r < target.move_to]
-                if attempt:
-                    targets = [target._replace(move_to=rank) for rank in (target.move_to, *higher)]
-                else:
-                    entries = needs[k] / target.by_rank[target.move_to - 1] / self._shard.size
-                    targets = [target._replace(per_list=max(2, math.ceil(min(2 * entries, width))))]
+                ranks = [target.max_rank]
+                if order.views:  # the foot of a list is seen so little that it takes many entries
+                    ranks = [min(target.max_rank, max(3, width // 3)), target.max_rank, 1]
+                targets = [target._replace(move_to=rank) for rank in dict.fromkeys(ranks)]
+                if not attempt:
+                    entries = needs[k] / target.by_rank[ranks[0] - 1] / self._shard.size
+                    per_list = max(2, math.ceil(min(2 * entries, width)))
+                    targets = [targets[0]._replace(per_list=per_list)]
                 for one in targets:
                     claimed[k] += self._push(k, one, needs[k] - claimed[k])
 
