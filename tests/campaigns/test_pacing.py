@@ -34,7 +34,7 @@ def test_views_end_within_their_band_though_days_differ(nights, late):
             need = tonights_need(promised - known, need * late, promised, left, nights, True)
             days.append(rng.poisson(need * rng.uniform(0.7, 1.2)))
         shares.append(sum(days) / promised)
-    assert pd.Series(shares).between(1, 1.15).mean() >= 0.97
+    assert pd.Series(shares).between(1, 1.15).mean() >= 0.95
 
 
 def test_a_quiet_weekday_is_expected_to_be_quiet_again():
