@@ -57,16 +57,22 @@ def run_job(
         settings = settings.on(inputs.date)
         publisher = Publisher(job, settings, inputs, date, force)
         check_before_training(settings, inputs.products, logs.resellers)
-        learned, base = learn(job, logs, settings), publisher.base
-        clustered, elbow = cluster(job, learned, base, settings)
-        night = decide(job, learned, clustered, inputs, base, settings)
-        publisher.warnings += night.warnings
-        lists = all_lists(night.results, night.resellers, settings)
-        metrics = measure(job, night.results, lists, learned.resellers, settings)
-        return publisher.publish(learned, elbow, night, lists, metrics)
+        return decide_and_publish(job, learn(job, logs, settings), inputs, publisher, settings)
 
 
-def decide(
+def decide_and_publish(
+    job: Context, learned: Learned, inputs: Inputs, publisher: Publisher, settings: Settings
+) -> Outcome:
+    """Run the stages that follow the model."""
+    clustered, elbow = cluster(job, learned, publisher.base, settings)
+    night = _decide(job, learned, clustered, inputs, publisher.base, settings)
+    publisher.warnings += night.warnings
+    lists = all_lists(night.results, night.resellers, settings)
+    metrics = measure(job, night.results, lists, learned.resellers, settings)
+    return publisher.publish(learned, elbow, night, lists, metrics)
+
+
+def _decide(
     job: Context,
     learned: Learned,
     clustered: DataFrame,

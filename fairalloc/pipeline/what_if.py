@@ -19,11 +19,8 @@ from fairalloc.expertise.frames import Learned
 from fairalloc.inputs.values.times import day_number
 from fairalloc.pipeline.bounds.refusals import check_algorithm, check_before_training
 from fairalloc.pipeline.context import Context
-from fairalloc.pipeline.job import decide
-from fairalloc.pipeline.output.metrics import measure
-from fairalloc.pipeline.output.reseller_tables import all_lists
+from fairalloc.pipeline.job import decide_and_publish
 from fairalloc.pipeline.previous import find_base
-from fairalloc.pipeline.stages.cluster import cluster
 from fairalloc.pipeline.stages.learn import learn
 from fairalloc.pipeline.stages.publish import Publisher
 from fairalloc.pipeline.stages.read import read
@@ -94,18 +91,13 @@ class _Nights(ExitStack):
         aside = settings.model_copy(update={"output": Output(path=folder)})
         publisher = Publisher(job, aside, inputs, self._date, force=True)
         storage = open_storage(settings.output.path, self._spark)
-        base = publisher.base = find_base(storage, inputs, publisher.warnings)
+        publisher.base = find_base(storage, inputs, publisher.warnings)
         check_before_training(settings, inputs.products, logs.resellers)
         key = settings.model_dump_json(exclude=_AFTER_LEARNING)
         if key not in self._models or settings.expertise.given:  # given scores are an input too
             self._models[key] = learn(job, logs, settings)
-        # `decide` frees the profiles that it is given, so it gets a view of them.
+        # The job frees the profiles that it is given, so it gets a view of them.
         learned = replace(self._models[key], profiles=self._models[key].profiles.where(F.lit(True)))
         with job.briefly():
-            clustered, elbow = cluster(job, learned, base, settings)
-            night = decide(job, learned, clustered, inputs, base, settings)
-            publisher.warnings += night.warnings
-            lists = all_lists(night.results, night.resellers, settings)
-            metrics = measure(job, night.results, lists, learned.resellers, settings)
-            publisher.publish(learned, elbow, night, lists, metrics)
+            decide_and_publish(job, learned, inputs, publisher, settings)
         return load_run(folder)
