@@ -63,7 +63,7 @@ def _what_if(arguments: argparse.Namespace) -> dict[str, Any]:
     from fairalloc.settings.load import load_settings
 
     settings = settings_from(arguments)
-    changed = load_settings(arguments.config, arguments.overrides + arguments.what_if)
+    changed = load_settings(arguments.config, arguments.overrides, arguments.what_if)
     if arguments.output is not None:
         check_results_path(arguments.output, settings.output.path)
     with session_for(settings) as spark:

@@ -161,8 +161,10 @@ class Settings(InputSettings):
         return dict(self) | {"objective": self._unused_weights or self.objective}
 
 
-def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Settings:
-    """Read a TOML file and apply ``section.key=value`` overrides.
+def load_settings(
+    path: str | os.PathLike[str], overrides: Sequence[str] = (), then: Sequence[str] = ()
+) -> Settings:
+    """Read a TOML file and apply ``section.key=value`` overrides, and `then` further ones.
 
     Raises
     ------
@@ -170,9 +172,10 @@ def load_settings(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
         Naming each setting that is unknown, missing or wrong.
     """
     tree = read_toml(path)
-    named = {override.partition("=")[0].strip() for override in overrides}
-    for override in overrides:
-        _override(tree, override, named)
+    for batch in overrides, then:
+        named = {override.partition("=")[0].strip() for override in batch}
+        for override in batch:
+            _override(tree, override, named)
     return checked(tree, f"The settings in {path}")
 
 
