@@ -82,3 +82,9 @@ def test_overrides_take_the_type_of_their_setting(tmp_path):
     assert settings.output.path == "2024"
     assert (settings.allocation.min_resellers, settings.allocation.exposure_share) == (3, None)
     assert settings.spark == {"spark.driver.memory": "3g"}
+
+
+def test_a_later_override_replaces_the_other_way_to_set_a_floor(tmp_path):
+    (path := tmp_path / "settings.toml").write_text(LEAST)
+    settings = load_settings(path, ["allocation.exposure_share=1"], ["allocation.min_resellers=3"])
+    assert (settings.allocation.min_resellers, settings.allocation.exposure_share) == (3, None)

@@ -98,10 +98,10 @@ def test_an_experiment_starts_and_ends_without_a_guard(shop, out, capsys):
     assigned = Experiment.model_validate(during.manifest["settings"]["experiment"])
     assert list(resellers.arm) == list(map(assigned.arm_of, resellers.index))
     assert ((resellers.products == 0) == (resellers.arm == "holdout")).all()
-    # The control alone keeps the platform's floor, and all arms together its ceilings.
+    # An arm's exposure_share drops no floor that the user set, so the arms keep it together.
     lists = during.allocations.join(resellers.arm, "reseller_id")
     exposure = pd.crosstab(lists.product_id, lists.arm)
-    assert exposure.control.min() == 21 and exposure.free.min() == 0
+    assert exposure.sum(axis=1).min() == 21 and exposure.free.min() > 0
     ceilings = during.products.set_index("product_id").max_resellers.dropna()
     assert (ceilings == CEILING).all()
     assert exposure.loc[ceilings.index].sum(axis=1).max() < 0.9 * CEILING
