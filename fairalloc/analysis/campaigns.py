@@ -139,7 +139,8 @@ def quotes(before: Run, after: Run, new: pd.DataFrame) -> dict[str, Any]:
         left = max(possible - one.delivered + one.tonight * (one.unit == "entries"), 0)
         planned, days = 0.0, (one.end - one.start).days + 1
         for to_go in range(one.nights_left, 0, -1):  # views are paced to a little over the promise
-            planned += tonights_need(left - planned, one.promised, to_go, days, one.unit == "views")
+            pace = one.promised, to_go, days, one.unit == "views"
+            planned += tonights_need(left - planned, 0, *pace)
         nights = one.nights_left if one.shortfall else planned / (one.tonight or 1)
         cost = float(costs[one.Index] * nights)
         found[one.Index] = {
