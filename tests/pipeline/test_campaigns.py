@@ -82,7 +82,7 @@ def test_campaigns_are_paced_and_counted_whatever_happens_to_the_runs(spark, tmp
     assert table["delivered"][list(totals)].to_dict() == totals
     assert 200 <= totals["top"] <= 230 and 330 <= totals["any"] <= 380
     assert table["delivered"]["launch:new"] == 30 and table["units_sold"]["launch:new"] == 0
-    assert len(hosts & set(counting(last, "launch:new")["reseller_id"])) < len(hosts) / 2
+    assert hosts and counting(last, "launch:new")["reseller_id"].isin(hosts).mean() < 0.5
     known = pd.Timestamp(waiting[-2][0])  # noqa: F841 (the query reads it)
     assert (
         table["delivered"]["seen"]
