@@ -86,7 +86,7 @@ def trial(spark: SparkSession, market: Simulator, nights: int, late: bool) -> pd
 def main() -> None:
     """Print each campaign's result, and how many delivered 100% to 115%."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1], help="odd ones log late")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3], help="odd ones log late")
     parser.add_argument("--nights", type=int, default=30)
     given, results = parser.parse_args(), []
     spark = start_spark({"spark.master": "local[1]"}, small=True)
@@ -95,7 +95,8 @@ def main() -> None:
         results.append(trial(spark, market, given.nights, late=bool(seed % 2)))
         print(results[-1].round(3).to_string(), flush=True)
     rows = pd.concat(results)
-    anyway = (rows["placed"] == 0) & (rows["share"] >= 1)
+    # A move adds at most one entry or view, so these would have been met without any.
+    anyway = rows["delivered"] - rows["placed"] >= rows["views"].fillna(rows["entries"])
     met = rows["share"][~anyway].between(1, 1.15)
     print(f"{met.sum()} of {len(met)} delivered 100% to 115%. {anyway.sum()} more needed no help.")
 
