@@ -40,9 +40,9 @@ def describe_lift(overview: Overview) -> Iterator[str]:
             factors = lift.factors[arm or CONTROL]
             yield (
                 f"Lift{f' in the arm {arm}' * bool(arm)}, "
-                f"{'as measured' if lift.learned and own.learns else 'as set'}: a repeat counts "
-                f"{number(round(factors[len(WEEKS)], 2))} of a new product, and a new product that "
-                f"was ignored for a week counts {number(round(factors[1], 2))}."
+                f"{'as measured' if lift.learned and own.learns else 'as set'}: against 1 for a "
+                f"new product, a repeat counts {number(round(factors[len(WEEKS)], 2))}, and a new "
+                f"product that was ignored for a week {number(round(factors[1], 2))}."
             )
     if lift.test_start and not lift.learned:
         yield _waiting(lift)

@@ -216,6 +216,8 @@ def printable(text: str, width: int = 48) -> str:
 def frame_table(frame: "pd.DataFrame", *columns: str) -> str:
     """Align some columns of `frame` for the terminal."""
     shown = frame.astype({"since": str}) if "since" in columns else frame
+    if "repeat" in columns:
+        shown = shown.assign(repeat=shown["repeat"].map({True: "yes", False: "no"}))
     return text_table({name.removesuffix("_id"): shown[name].tolist() for name in columns})
 
 
