@@ -72,6 +72,7 @@ class Airflow(Processes):
         [self.port] = free_ports(1)
         (self.folder / "job.py").write_text(JOB)
         path = self.program.parent, Path(sys.executable).parent, os.environ["PATH"]
+        database = f"sqlite:///{self.folder}/airflow.db"
         own = {k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "FAIRALLOC"))}
         self.environment = own | {
             "AIRFLOW_HOME": str(self.folder),
@@ -81,6 +82,8 @@ class Airflow(Processes):
             "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
             "AIRFLOW__CORE__PARALLELISM": "2",
             "AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT": "300",
+            # On a busy machine, one writer can hold SQLite's lock for longer than the usual 5 s.
+            "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN": f"{database}?timeout=120",
             # On a busy machine, the API server's first answer takes longer than the usual 5 s.
             "AIRFLOW__WORKERS__EXECUTION_API_TIMEOUT": "120",
             "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
