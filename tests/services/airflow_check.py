@@ -72,7 +72,6 @@ class Airflow(Processes):
         [self.port] = free_ports(1)
         (self.folder / "job.py").write_text(JOB)
         path = self.program.parent, Path(sys.executable).parent, os.environ["PATH"]
-        database = f"sqlite:///{self.folder}/airflow.db"
         own = {k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "FAIRALLOC"))}
         self.environment = own | {
             "AIRFLOW_HOME": str(self.folder),
@@ -82,8 +81,6 @@ class Airflow(Processes):
             "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
             "AIRFLOW__CORE__PARALLELISM": "2",
             "AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT": "300",
-            # On a busy machine, one writer can hold SQLite's lock for longer than the usual 5 s.
-            "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN": f"{database}?timeout=120",
             # On a busy machine, the API server's first answer takes longer than the usual 5 s.
             "AIRFLOW__WORKERS__EXECUTION_API_TIMEOUT": "120",
             "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
@@ -106,7 +103,15 @@ class Airflow(Processes):
             self.start(self.program, "api-server", *flags, env=self.environment)
         self.command("dags", "reserialize")
         self.wait_until(lambda: self.is_2 or self._answers())
-        self.start(self.program, "scheduler", "--skip-serve-logs", env=self.environment)
+        self._scheduling = False
+        if self.is_2:
+            self._schedule()
+
+    def _schedule(self):
+        """Start the scheduler. In Airflow 3 its first writes would lock a new backfill out."""
+        if not self._scheduling:
+            self.start(self.program, "scheduler", "--skip-serve-logs", env=self.environment)
+        self._scheduling = True
 
     def _answers(self):
         with socket.socket() as probe:
@@ -121,6 +126,7 @@ class Airflow(Processes):
 
     def outcome(self, run):
         """Wait for the one run whose id starts so. Return its tasks' states and tries, and logs."""
+        self._schedule()
         ended = "SELECT run_id FROM dag_run WHERE run_id LIKE ? AND state IN ('success', 'failed')"
         [(run,)] = self.wait_until(lambda: self.query(ended, f"{run}%"), 900)
         tasks = "SELECT task_id, state, try_number FROM task_instance WHERE run_id = ?"
