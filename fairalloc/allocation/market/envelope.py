@@ -139,7 +139,8 @@ def minimise(
     bound, reached, top = np.inf, -np.inf, np.empty(choices.longest, np.int64)
     for _ in range(PARAMS.scans):
         length = select(choices, np.exp(log_weight), high, bracket)
-        top[:length] = best[:length]
+        for k in range(length):
+            top[k] = best[k]
         if low > 0 and _largest(row, top[:length]) <= low:
             length += length < len(top) and (length == 0 or terms[length - 1] > 0)
             # It may overfill a group, which only loosens the bound.

@@ -60,7 +60,7 @@ def improve(pool: CandidatePool, pins: int, held: int, size: int, least: float) 
     prices, level, limit = pool.prices[:size], 0.0, PARAMS.price_limit
     if prices.max() > limit or prices.min() < -limit:
         # Only prices near that of the last slot decide anything, so the others may be clipped.
-        level = np.sort(prices[pins:])[size - held]
+        level = _smallest_of_best(prices[pins:], pool.scratch[: held - pins])
     for k in range(size):
         pool.factors[k] = np.exp(min(max(prices[k] - level, -limit), limit))
     _count_groups(pool, held, 1)
@@ -72,6 +72,20 @@ def improve(pool: CandidatePool, pins: int, held: int, size: int, least: float) 
         _swap(pool, leaving, entering, held, size)
     _try_chain(pool, pins, held, size, least)
     _count_groups(pool, held, -1)
+
+
+@leaf_kernel
+def _smallest_of_best(values: np.ndarray, best: np.ndarray) -> float:
+    """Fill `best` with the largest `values`, and return the last. A sort is slow to compile."""
+    best[:] = -np.inf
+    for value in values:
+        k = len(best)
+        while k > 0 and best[k - 1] < value:
+            k -= 1
+            best[min(k + 1, len(best) - 1)] = best[k]
+        if k < len(best):
+            best[k] = value
+    return best[-1]
 
 
 @leaf_kernel

@@ -76,7 +76,8 @@ def _select(
         row, top, terms = utility[at], best[at, : lengths[at]], scratch[: lengths[at]]
         pins = products_of(rules.pinned, i)[: len(top)]
         fixed = len(pins)
-        top[:fixed] = pins
+        for slot in range(fixed):  # assigning an array to a slice takes seconds to compile
+            top[slot] = pins[slot]
         threshold = _likely_threshold(row, len(top) * (1 + len(rules.caps)), lanes)
         while fixed < len(top):
             top[fixed:], terms[fixed:] = NOTHING, threshold
