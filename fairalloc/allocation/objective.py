@@ -50,15 +50,19 @@ class Objective:
 
 
 class LogTerm(NamedTuple):
-    """A part of the score times the earners: ``weight × Σ log(V ÷ unit + OFFSET)`` over groups."""
+    """A part of the score times the earners: ``weight × Σ log(V ÷ unit + OFFSET)`` over groups.
+
+    `outside` is each group's V from products that are not in the problem.
+    """
 
     of_product: np.ndarray
     weight: float
     unit: float
+    outside: np.ndarray | float = 0.0
 
     def padded(self, utility: np.ndarray) -> np.ndarray:
         """Return each group's V plus its offset, from the `utility` by product."""
-        return np.bincount(self.of_product, utility) + OFFSET * self.unit
+        return np.bincount(self.of_product, utility) + self.outside + OFFSET * self.unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,8 @@ class ScoreTerms:
         For each product, its supplier's number.
     scale, elsewhere
         A part of the platform takes the platform's V to be `elsewhere` plus `scale` times its own.
+    products
+        If given, the problem has only these, and the others' V is `elsewhere` alone.
     """
 
     objective: Objective
@@ -83,6 +89,13 @@ class ScoreTerms:
     supplier_of: np.ndarray | None = None
     scale: float = 1.0
     elsewhere: np.ndarray | float = 0.0
+    products: np.ndarray | None = None
+
+    @cached_property
+    def own_elsewhere(self) -> np.ndarray:
+        """`elsewhere` for each product of the problem."""
+        each = np.broadcast_to(self.elsewhere, len(self.top_utility))
+        return each if self.products is None else each[self.products]
 
     @property
     def top_revenue(self) -> float:
@@ -100,7 +113,13 @@ class ScoreTerms:
 
         def term(groups: np.ndarray, weight: float) -> LogTerm:
             count = int(groups.max()) + 1
-            return LogTerm(groups, self.earners * float(weight) / count, self.top_revenue / count)
+            sizes = self.earners * float(weight) / count, self.top_revenue / count
+            if self.products is None:
+                return LogTerm(groups, *sizes)
+            own, numbers = np.unique(groups[self.products], return_inverse=True)
+            others = np.full(len(groups), self.elsewhere, float)
+            others[self.products] = 0
+            return LogTerm(numbers, *sizes, np.bincount(groups, others)[own])
 
         products = np.arange(len(self.top_utility))
         suppliers = products if self.supplier_of is None else self.supplier_of
@@ -118,7 +137,7 @@ class ScoreTerms:
 
     def platform_utility(self, own: np.ndarray) -> np.ndarray:
         """Estimate each product's V on the platform from its V in this part."""
-        return np.maximum(self.elsewhere + self.scale * own, 0)
+        return np.maximum(self.own_elsewhere + self.scale * own, 0)
 
     def for_part(self, top_utility: np.ndarray) -> "ScoreTerms":
         """Return the terms for some resellers, whose own top lists give this V."""

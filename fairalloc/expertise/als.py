@@ -3,6 +3,9 @@
 Spark's ALS is reproducible only on one core, where these kernels are many times faster.
 """
 
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +17,7 @@ from fairalloc.expertise.pairs import csr_arrays
 from fairalloc.settings.expertise import Expertise
 
 _CONFIDENCE = 5.0
+_MOST_THREADS = 4
 _PENALTY = 0.1
 _ITERATIONS = 10
 
@@ -51,9 +55,18 @@ def fit_als(
     if start is not None and np.linalg.matrix_rank(start.T @ start) == settings.factors:
         factors, rounds = start, -(-rounds // 3)
     for _ in range(rounds):
-        resellers = _least_squares(_orthogonalize(factors), *by_reseller)
-        factors = _least_squares(_orthogonalize(resellers), *by_product)
+        resellers = _in_threads(_orthogonalize(factors), *by_reseller)
+        factors = _in_threads(_orthogonalize(resellers), *by_product)
     return AlsFactors(_orthogonalize(factors), settings.click_weight)
+
+
+def _in_threads(factors: np.ndarray, indptr: np.ndarray, *entries: np.ndarray) -> np.ndarray:
+    """Return `_least_squares`. Each row is solved alone, so the threads change no result."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    ends = np.linspace(0, len(indptr) - 1, threads + 1).astype(int)
+    parts = [indptr[start : end + 1] for start, end in itertools.pairwise(ends)]
+    with ThreadPoolExecutor(threads) as pool:
+        return np.vstack(list(pool.map(lambda own: _least_squares(factors, own, *entries), parts)))
 
 
 def _orthogonalize(factors: np.ndarray) -> np.ndarray:
@@ -71,7 +84,10 @@ def _least_squares(
     entry. Most rows have few entries, and Woodbury's identity gives them a system of that size.
     """
     rank = factors.shape[1]
-    gram = (factors * factors).sum(axis=0)
+    gram = np.zeros(rank)
+    for j in range(len(factors)):
+        for f in range(rank):
+            gram[f] += factors[j, f] * factors[j, f]
     solved = np.zeros((len(indptr) - 1, rank))
     system, values, scaled = np.empty((rank, rank)), np.empty(rank), np.empty((rank, rank))
     entries = np.empty(len(indices), np.int64)

@@ -5,6 +5,7 @@ features are computed for three days: the log's end, one horizon earlier, and tw
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -119,13 +120,20 @@ def fit_forecast(
         odds = horizon / window(day) * (season_on(day) or 1)
         return replace(blend, intercept=blend.intercept + np.log(odds))
 
-    now, blend, tested = snapshots[end], blend_for(end), None
+    def test_on(day: int) -> dict[str, Any] | None:
+        if len(days) == 1 or (earlier := blend_for(day)) is None:
+            return None
+        found = backtest(earlier, snapshots[day], events.bought(day, end), list_length)
+        return found and found | {"start": date_of(day).isoformat(), "days": horizon}
+
+    now, blend = snapshots[end], blend_for(end)
+    features, fitted = now.products, now.products.factorisation.products.any(axis=1)
+    new = ~fitted & ~now.trends.sold & (np.arange(len(products)) < listable)
+    with ThreadPoolExecutor(1) as pool:  # the executors wait for both
+        testing = blend and pool.submit(test_on, end - horizon)
+        neighbours = find_neighbours(products, new, now.trends.popularity * fitted, encode)
+    tested = testing.result() if testing else None
     warnings = season.warnings(end) if season else []
-    if blend and len(days) > 1 and (earlier := blend_for(end - horizon)):
-        tested = backtest(
-            earlier, snapshots[end - horizon], events.bought(end - horizon, end), list_length
-        )
-        tested = tested and tested | {"start": date_of(end - horizon).isoformat(), "days": horizon}
     if blend is None:
         warnings.append(
             "The log has too few purchases in its last days to calibrate on, so expertise ranks "
@@ -142,9 +150,6 @@ def fit_forecast(
             f"{horizon} days to fit a forecast of them."
         )
     used = blend or default_blend(now.products)
-    features, fitted = now.products, now.products.factorisation.products.any(axis=1)
-    new = ~fitted & ~now.trends.sold & (np.arange(len(products)) < listable)
-    neighbours = find_neighbours(products, new, now.trends.popularity * fitted, encode)
     if neighbours is not None:
         features = replace(features, factors=neighbours.factors(features.factors))
     forecast = Forecast(end, listable, features, used, neighbours)

@@ -4,11 +4,14 @@
 product, but may end at the last product that has an entry.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_array
+
+_TILE = 7_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Profiles:
 
         def some(matrix: csr_array) -> csr_array:
             arrays = matrix.data, matrix.indices, matrix.indptr
-            return csr_array(arrays, (matrix.shape[0], count))[:, products]
+            return csr_array(arrays, (matrix.shape[0], count))[:, products].sorted_indices()
 
         units = self.units and ResellerUnits(self.units.own, some(self.units.pairs))
         lift = None if self.lift is None else some(self.lift)
@@ -57,3 +60,14 @@ class ProductModel:
     link: Literal["sigmoid", "clip"] = "sigmoid"
     units: np.ndarray | None = None
     embedding_size: int = 0
+
+    @cached_property
+    def tiles(self) -> list[np.ndarray]:
+        """The factors with a column for each product, in parts that fit the processor's cache."""
+        parts = np.array_split(self.factors, max(1, len(self.factors) // _TILE))
+        return [np.ascontiguousarray(part.T) for part in parts]
+
+    def for_products(self, products: np.ndarray) -> "ProductModel":
+        """Return the model of only these `products`."""
+        units = None if self.units is None else self.units[products]
+        return replace(self, factors=self.factors[products], units=units)

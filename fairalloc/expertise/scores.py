@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairalloc.allocation.jit import kernel, vector_leaf
+from fairalloc.allocation.jit import kernel, summing_kernel, vector_leaf
 from fairalloc.expertise.model import ProductModel, Profiles, ResellerUnits
 from fairalloc.expertise.pairs import csr_arrays
 
@@ -37,7 +37,6 @@ class Utilities:
     ) -> None:
         self.shape = len(profiles.factors), len(revenue)
         self._model, self._profiles, self._revenue = model, profiles, revenue
-        self._columns = np.ascontiguousarray(model.factors.T)
         ones = np.ones(len(revenue), np.float32)
         self._product_units = ones if model.units is None else model.units
         self._scale = (revenue * self._product_units).astype(np.float32)
@@ -46,7 +45,7 @@ class Utilities:
         units = profiles.units or ResellerUnits(
             np.ones(self.shape[0], np.float32), csr_array(self.shape, dtype=np.float32)
         )
-        self._own_units, self._pair_units = units.own, csr_arrays(units.pairs)
+        self._own_units, self._pair_units = _read_only(units.own), csr_arrays(units.pairs)
         self._adjustments = csr_arrays(profiles.adjustments)
         self._lift = None if profiles.lift is None else csr_arrays(profiles.lift)
         self._blocks = [np.empty((0, len(revenue)), np.float32)] * (1 + helpers)
@@ -75,7 +74,10 @@ class Utilities:
         if len(self._blocks[block]) < len(index):  # reused: fresh pages cost more than the scoring
             self._blocks[block] = np.empty((len(index), self.shape[1]), np.float32)
         rows, profiles = self._blocks[block][: len(index)], self._profiles
-        np.matmul(profiles.factors[index], self._columns, out=rows)
+        factors, end = profiles.factors[index], 0
+        for tile in self._model.tiles:
+            start, end = end, end + tile.shape[1]
+            np.matmul(factors, tile, out=rows[:, start:end])
         sigmoid, units = self._model.link == "sigmoid", (self._own_units, self._pair_units)
         _finish(rows, index, self._adjustments, sigmoid, self._scale, self._max_factors, *units)
         if self._lift is not None:
@@ -85,7 +87,7 @@ class Utilities:
     def expertise(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return the expertise of the given pairs, in float32."""
         profiles, pairs = self._profiles, (resellers.astype(np.int64), products.astype(np.int64))
-        scores = _dots(profiles.factors, self._model.factors, *pairs)
+        scores = _dots(_read_only(profiles.factors), _read_only(self._model.factors), *pairs)
         scores += _look_up(self._adjustments, *pairs, 0.0)
         if self._model.link == "clip":
             return scores.clip(0, 1).astype(np.float32)
@@ -108,6 +110,13 @@ class Utilities:
         if self._lift is None:
             return np.ones(len(resellers))
         return _look_up(self._lift, resellers.astype(np.int64), products.astype(np.int64), 1.0)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """Arrow's arrays are read-only, and Numba would compile a kernel again for any that aren't."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def score_all(
@@ -185,15 +194,15 @@ def _multiply(rows: np.ndarray, resellers: np.ndarray, factors: _Csr) -> None:
             rows[at, products[k]] *= values[k]
 
 
-@kernel
+@summing_kernel
 def _dots(
     left: np.ndarray, right: np.ndarray, resellers: np.ndarray, products: np.ndarray
 ) -> np.ndarray:
     scores = np.zeros(len(resellers))
     for k in range(len(scores)):
-        i, j, score = resellers[k], products[k], 0.0
-        for f in range(left.shape[1]):
-            score += np.float64(left[i, f]) * right[j, f]
+        own, other, score = left[resellers[k]], right[products[k]], 0.0
+        for f in range(len(own)):
+            score += np.float64(own[f]) * other[f]
         scores[k] = score
     return scores
 

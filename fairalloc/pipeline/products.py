@@ -98,10 +98,17 @@ class ProductData:
         certain = self.model.link == "clip"  # only then can a chance be 1, and use all the stock
         return (self.stock * (1 - _PAIR_MARGIN * certain)).astype(np.float32)
 
-    def utilities(self, profiles: Profiles, helpers: int = 0) -> Utilities:
-        """Return the expected revenue of some resellers with each product, as a stream."""
-        assert self.model is not None
-        return Utilities(self.model, profiles, self.scored_revenue, helpers, self.max_units)
+    def utilities(
+        self, profiles: Profiles, helpers: int = 0, products: np.ndarray | None = None
+    ) -> Utilities:
+        """Return some resellers' expected revenue with each of `products`, or all, as a stream."""
+        model, revenue, most = self.model, self.scored_revenue, self.max_units
+        assert model is not None
+        if products is not None:
+            model, revenue = model.for_products(products), revenue[products]
+            profiles = profiles.for_products(products, len(self))
+            most = None if most is None else most[products]
+        return Utilities(model, profiles, revenue, helpers, most)
 
     @cached_property
     def scored_revenue(self) -> np.ndarray:

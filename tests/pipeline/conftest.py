@@ -15,3 +15,12 @@ def tiny_shards(monkeypatch):
         "repair._MOST_CALLED": 8,
     }.items():
         monkeypatch.setattr(f"fairalloc.pipeline.sharding.{name}", value)
+
+
+@pytest.fixture(params=["one catalogue", "own catalogues"])
+def either_way(request, monkeypatch):
+    """Run a test again as if its few products were a wide catalogue. Tell whether it now is."""
+    if wide := request.param == "own catalogues":
+        for name in "MIN_PRODUCTS", "MIN_PAIRS":
+            monkeypatch.setattr(f"fairalloc.pipeline.sharding.catalogs.{name}", 0)
+    return wide

@@ -63,7 +63,7 @@ def by_supplier(values):
     return pd.Series(values).groupby(np.where(SUPPLIERS == "", SKUS, SUPPLIERS)).sum()
 
 
-def test_everything_at_once(spark, tmp_path):
+def test_everything_at_once(spark, tmp_path, either_way):
     market, family = Market(tmp_path), np.arange(N) % 5
     market.expertise[1] = 0  # a worthless list
     market.revenue[7] = 0
@@ -124,7 +124,8 @@ def test_everything_at_once(spark, tmp_path):
         score += weight * np.log(values * len(values) / top + 0.01).mean()
     totals = stored.manifest["totals"]
     assert totals["score"] == pytest.approx(np.exp(score), rel=1e-5)
-    assert 0.95 * totals["score_bound"] < totals["score"] <= totals["score_bound"]
+    # Catalogues of their own are not meant for two dozen products, but must keep every promise.
+    assert (0.8 if either_way else 0.95) < totals["score"] / totals["score_bound"] <= 1
     assert 0 < totals["nash_welfare"] <= totals["upper_bound"]
     assert stored.metrics.zero_utility_resellers[0] == M - len(served)
     assert any("1 list is worth nothing" in line for line in stored.manifest["warnings"])

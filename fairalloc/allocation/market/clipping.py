@@ -14,12 +14,14 @@ from fairalloc.allocation.problem import Problem
 _TOLERANCE = 1e-3
 
 
-def clip_prices(problem: Problem, prices: Prices) -> Prices:
+def clip_prices(
+    problem: Problem, prices: Prices, quantiles: tuple[float, ...] = PARAMS.clip_quantiles
+) -> Prices:
     """Return `prices`, or clipped ones if a sample of resellers shows that they prove more."""
     if max(prices.product.max(), prices.supplier.max()) <= 0:
         return prices
     size, limits = problem.utility.shape[0], (problem.limits, problem.suppliers)
-    options = [prices, *(_clipped(prices, quantile) for quantile in PARAMS.clip_quantiles)]
+    options = [prices, *(_clipped(prices, quantile) for quantile in quantiles)]
     sample = np.random.default_rng(problem.seed).permutation(size)[: PARAMS.clip_sample]
     offers = [(option, problem.score) for option in options]
     bounds = reseller_bounds(problem, offers, _TOLERANCE, resellers=sample)[:, sample]

@@ -122,13 +122,12 @@ class MoneyPrices:
             values, lift = problem.utility[held], problem.lift_of(*held)
             if start is not None and problem.previous is None and problem.score is not None:
                 # These lists are arbitrary, so each entry stands for a usual one until its turn.
-                usual = ((start.utility - terms.elsewhere) / terms.scale).clip(0)
+                usual = ((start.utility - terms.own_elsewhere) / terms.scale).clip(0)
                 values = (usual / np.maximum(lists.exposure, 1))[held[1]] * lift
             amounts[np.arange(lists.items.shape[1]) < lists.length[:, None]] = values
             utility += np.bincount(held[1], values, products)
             used += np.bincount(held[1], values / lift, products)
-        own, suppliers = terms.log_terms
-        elsewhere = np.broadcast_to(terms.elsewhere, products)
+        (own, suppliers), elsewhere = terms.log_terms, terms.own_elsewhere
         self.revenue = Revenue(
             amounts,
             utility,

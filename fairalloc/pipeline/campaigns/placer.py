@@ -185,8 +185,8 @@ def _score(shard: Shard, rows: np.ndarray, products: np.ndarray) -> tuple[np.nda
     """Return utility × lift, and the expected units, of some resellers with some products."""
     data, model = shard.data, shard.data.model
     assert model is not None
-    units, most = (None if one is None else one[products] for one in (model.units, data.max_units))
-    model = replace(model, factors=model.factors[products], units=units)
+    model = model.for_products(products)
+    most = None if data.max_units is None else data.max_units[products]
     profiles = shard.profiles.take(rows).for_products(products, len(data))
     stream = Utilities(model, replace(profiles, lift=None), np.ones(len(products)), 0, most)
     expected = stream[np.arange(len(rows))]

@@ -14,9 +14,10 @@ from fairalloc.allocation.search.lists import pairs_of, pinned_lists
 from fairalloc.expertise.frames import MODEL_COLUMNS
 from fairalloc.pipeline.bounds.scope import Counts
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.sharding.catalogs import AFFINITY, WANTED, demand_of
 from fairalloc.pipeline.sharding.layout import Shards
 from fairalloc.pipeline.sharding.shard import Shard
-from fairalloc.pipeline.sharding.stats import ShardStats, StatsSchema, shard_stats
+from fairalloc.pipeline.sharding.stats import Arrays, ShardStats, StatsSchema, shard_stats
 from fairalloc.runs.shortfalls import EXAMPLES, Shortfall
 from fairalloc.settings.rules import pair_rules
 
@@ -35,11 +36,15 @@ _SUMMARY = {
 
 @dataclass(frozen=True, eq=False)
 class ShardCounts:
-    """The counts of each shard by product, their sums `by_scope`, and a summary of each shard."""
+    """The counts of each shard by product, their sums `by_scope`, and a summary of each shard.
+
+    If the shards have catalogues of their own, `demand` has the sums of their `demand_of`.
+    """
 
     stats: ShardStats
     by_scope: list[Counts]
     summaries: pd.DataFrame
+    demand: Arrays
 
     def total(self, name: str) -> int:
         """Add up one column of the summaries."""
@@ -66,19 +71,21 @@ def count_shards(job: Context, shards: Shards) -> ShardCounts:
         If pins contradict the other rules.
     """
     scored = "top" in shards.resellers.columns
-    schema = StatsSchema(_PLACES | (_UNITS if scored else {}), _SUMMARY)
+    demand = dict.fromkeys([*WANTED, AFFINITY] * shards.config.own_catalogs, pa.float32())
+    schema = StatsSchema(_PLACES | (_UNITS if scored else {}) | demand, _SUMMARY)
     unneeded = ["since", "sold"] if scored else ["since", *MODEL_COLUMNS]
     stats = shard_stats(shards.without(*unneeded), lambda one, _: count_shard(one), schema)
     job.cached(stats.frame)
     sums, summaries = stats.totals(shards)
     refuse_pins(*map(json.loads, summaries["wrong_pins"]))
     by_scope = []
-    for scope, arrays in enumerate(sums):
+    for scope, figures in enumerate(sums):
+        arrays = {name: one for name, one in figures.items() if name not in demand}
         own = summaries[shards.scopes[summaries.index] == scope]
         lengths = {name: _expanded(own[name]) for name in ("shortest", "longest")}
         no_units = dict.fromkeys(_UNITS, np.zeros(len(arrays["room"])))
         by_scope.append(Counts(**no_units | arrays | lengths, lost_slots=own["lost_slots"].sum()))
-    return ShardCounts(stats, by_scope, summaries)
+    return ShardCounts(stats, by_scope, summaries, {name: sums[0][name] for name in demand})
 
 
 def count_shard(shard: Shard) -> dict[str, Any]:
@@ -102,6 +109,8 @@ def count_shard(shard: Shard) -> dict[str, Any]:
         found |= {f"{name}_units": shard.units_by_product(one) for name, one in pairs.items()}
         found["top_lifted"] = shard.lifted_by_product(pairs["top"])
         found["earners"] = np.count_nonzero(shard.worth(pairs["top"]))
+    if shard.has(AFFINITY):
+        found |= demand_of(shard)
     if shard.idle:
         nobody = dict.fromkeys(["shortest", "longest"], np.zeros(1))
         return found | nobody | dict.fromkeys(_PLACES, np.zeros(products))

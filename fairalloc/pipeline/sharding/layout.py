@@ -10,9 +10,11 @@ from pyspark.sql import functions as F
 
 from fairalloc.engine.arrow import arrow_schema, to_arrow
 from fairalloc.engine.private import without_plan
+from fairalloc.pipeline.bounds.scope import Quota
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.resellers import Resellers
+from fairalloc.pipeline.sharding.catalogs import shard_capacity
 from fairalloc.pipeline.sharding.shard import TaskConfig
 
 #: The cluster of a shard that holds resellers of any.
@@ -34,7 +36,7 @@ class Shards:
     clusters, scopes, idle
         For each shard: its cluster or `MIXED`, the number of its scope, and whether it is idle.
     stored_only
-        Columns that no task reads, which are there for the next night.
+        Columns for the next night or for the counts, which other tasks are spared.
     """
 
     resellers: DataFrame
@@ -76,8 +78,13 @@ class Shards:
         return replace(self, resellers=job.cached(laid_out))
 
 
-def split_into_shards(job: Context, resellers: Resellers, config: TaskConfig) -> Shards:
-    """Shard the active resellers, at random or within their clusters, and the idle at random."""
+def split_into_shards(
+    job: Context, resellers: Resellers, config: TaskConfig, requested: Quota, share: float
+) -> Shards:
+    """Shard the active resellers, at random or within their clusters, and the idle at random.
+
+    They have this `share` of the `requested` bounds.
+    """
     settings, products, frame = config.settings, len(config.products.value), resellers.frame
     capacity = config.strategy.capacity(settings, products)
     group = F.col("cluster_id") if config.strategy.by_cluster else F.lit(MIXED)
@@ -87,6 +94,9 @@ def split_into_shards(job: Context, resellers: Resellers, config: TaskConfig) ->
     if config.strategy.by_cluster or "active" in frame.columns:
         frame = job.cached(frame)
         sizes = dict(map(tuple, frame.groupBy(group.alias("group")).count().collect()))
+    scored = config.products.value.model is not None
+    if scored and (own := shard_capacity(settings, requested, share, sizes.get(MIXED, 0))):
+        capacity, config = min(capacity, own), replace(config, own_catalogs=True)
     parts = {key: parts_for(size, capacity) for key, size in sizes.items()}
     order = sorted(sizes, key=lambda key: (-sizes[key] / parts[key], key))
     groups = np.repeat(order, [parts[key] for key in order])

@@ -170,12 +170,6 @@ def _with_kept_among(shard: Shard, lists: PairSet) -> pa.Table:
     return shard.table.set_column(place, "kept", as_list_array(kept))
 
 
-def as_short_as(problem: Problem, lengths: np.ndarray | int) -> Problem:
-    """Return `problem` with no list asked to be longer than these `lengths`."""
-    shortest = np.minimum(problem.limits.min_products, lengths)
-    return replace(problem, limits=problem.limits._replace(min_products=shortest))
-
-
 def top_up(pool: Shard, problem: Problem, lists: Lists, used: np.ndarray) -> None:
     """Lengthen the lists that are too short with what still fits, the least use of stock first.
 

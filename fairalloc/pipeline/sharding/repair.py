@@ -15,8 +15,8 @@ from fairalloc.allocation.problem import Problem
 from fairalloc.allocation.search.lists import Lists, pairs_of, pinned_lists
 from fairalloc.allocation.search.repair import InfeasibleCut, can_help, repair, violations
 from fairalloc.pipeline.bounds.scope import Floors, Scope
-from fairalloc.pipeline.sharding.pool import ScopeLists, as_short_as, change_pool, top_up
-from fairalloc.pipeline.sharding.shard import Shard
+from fairalloc.pipeline.sharding.pool import ScopeLists, change_pool, top_up
+from fairalloc.pipeline.sharding.shard import Shard, as_short_as
 
 # How many resellers a round calls for each cut, and for each place that is wrong.
 _CALLED, _PER_FAULT, _MOST_CALLED = 2_000, 4, 20_000

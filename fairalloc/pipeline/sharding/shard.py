@@ -44,6 +44,8 @@ class TaskConfig:
         0 where there are no lists to keep.
     helpers
         Threads with which it may score, on cores that no other shard needs.
+    own_catalogs
+        Whether each shard trades only in a part of the products.
     """
 
     products: "Broadcast[ProductData]"
@@ -52,6 +54,7 @@ class TaskConfig:
     seed: int
     min_gain: float
     helpers: int = 0
+    own_catalogs: bool = False
 
 
 class Shard:
@@ -169,24 +172,38 @@ class Shard:
         """These resellers' side of the model."""
         return read_profiles(self.table)
 
-    def utilities(self, rows: np.ndarray | None = None, lifted: bool = True) -> Utilities:
-        """Return utility × lift of `rows`, or of all, as a stream."""
+    def utilities(
+        self,
+        rows: np.ndarray | None = None,
+        lifted: bool = True,
+        products: np.ndarray | None = None,
+    ) -> Utilities:
+        """Return utility × lift of `rows` for `products`, or of all for all, as a stream."""
         profiles = self.profiles if rows is None else self.profiles.take(rows)
         profiles = profiles if lifted else replace(profiles, lift=None)
-        return self.data.utilities(profiles, self.config.helpers)
+        return self.data.utilities(profiles, self.config.helpers, products)
+
+    @cached_property
+    def _stream(self) -> Utilities:
+        return self.utilities()
 
     def expected_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return the units that each of these pairs is expected to sell."""
-        return self.data.utilities(self.profiles).expected_units(resellers, products)
+        return self._stream.expected_units(resellers, products)
 
     def lifted_units(self, resellers: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return `expected_units` × lift. The score counts these, and stock does not."""
-        return self.expected_units(resellers, products) * self.utilities().lift(resellers, products)
+        return self.expected_units(resellers, products) * self._stream.lift(resellers, products)
 
     def lifted_by_product(self, pairs: PairSet) -> np.ndarray:
         """Return each product's `lifted_units` on some lists."""
         units = self.lifted_units(pairs.resellers, pairs.products)
         return np.bincount(pairs.products, units, len(self.data)).astype(np.float64)
+
+    @cached_property
+    def top_revenue(self) -> np.ndarray:
+        """Each product's utility × lift on the top lists."""
+        return self.lifted_by_product(self.pairs("top")) * self.data.revenue
 
     def worth(self, pairs: PairSet) -> np.ndarray:
         """Return the utility × lift of each reseller's list."""
@@ -258,8 +275,10 @@ class Shard:
         """Return the shard's problem under its `quota`. `terms` are the platform's."""
         data, problem = self.data, self.problem(quota.stock)
         if terms is not None:
-            top_revenue = self.lifted_by_product(self.pairs("top")) * data.revenue
-            problem = replace(problem, score=terms.for_part(top_revenue))
+            score = terms.for_part(self.top_revenue)
+            if self.config.own_catalogs:  # the other shards list other products
+                score = replace(terms, elsewhere=(terms.top_utility - self.top_revenue).clip(0))
+            problem = replace(problem, score=score)
         if self.idle:  # their lists count for no floor or ceiling
             return problem
         suppliers = SupplierLimits(data.supplier, *quota.suppliers)
@@ -273,7 +292,7 @@ class Shard:
         """Seed `problem` by `number`, and score its utilities once if they are to be held."""
         config, utility = self.config, problem.utility
         seed = int(np.random.SeedSequence([config.seed, number]).generate_state(1)[0])
-        small = 4 * self.size * len(self.data) <= config.settings.task_memory_mb * 2**19
+        small = 4 * self.size * utility.shape[1] <= config.settings.task_memory_mb * 2**19
         if config.strategy.holds_utilities or small:
             utility = _reused_matrix(*utility.shape)
             for some, rows in blocks(problem.utility, no_rules(*utility.shape)):
@@ -286,6 +305,12 @@ def _reused_matrix(rows: int, columns: int) -> np.ndarray:
     if len(_HELD[0]) < rows * columns:
         _HELD[0] = np.empty(rows * columns, np.float32)
     return _HELD[0][: rows * columns].reshape(rows, columns)
+
+
+def as_short_as(problem: Problem, lengths: np.ndarray | int) -> Problem:
+    """Return `problem` with no list asked to be longer than these `lengths`."""
+    shortest = np.minimum(problem.limits.min_products, lengths)
+    return replace(problem, limits=problem.limits._replace(min_products=shortest))
 
 
 def as_list_array(pairs: PairSet, values: Any = None) -> pa.ListArray:

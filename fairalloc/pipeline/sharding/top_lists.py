@@ -38,12 +38,16 @@ class TopListFinder:
 
 
 def best_lists(
-    shard: Shard, keep: int = 0, close: _Close | None = None
+    shard: Shard,
+    keep: int = 0,
+    close: _Close | None = None,
+    watch: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> tuple[PairSet, PairSet, PairSet]:
     """Return the top lists, their steady form, and the `keep` best unpinned entries of that.
 
     In the steady form, an entry of the previous list stays unless another is better by
-    ``min_gain`` of that list's worth. `close` may close further pairs on the way.
+    ``min_gain`` of that list's worth. `close` may close further pairs on the way, and `watch` is
+    then shown each block's rows and top lists.
     """
     top, steady, min_gain = TopListFinder(shard), TopListFinder(shard), shard.config.min_gain
     steady = steady if min_gain else top
@@ -54,6 +58,8 @@ def best_lists(
         previous = pairs_from(resellers, products, shard.size)
     for some, rows in blocks(shard.utilities(), rules):
         best = close(some, rows, top.watch) if close else top.watch(some, rows)
+        if watch:
+            watch(rows, best)
         if min_gain:
             old = previous.take(some)
             still_open = rows[old.resellers, old.products] >= 0

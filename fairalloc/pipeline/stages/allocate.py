@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import logging
 import time
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ import pyarrow as pa
 from fairalloc.allocation import algorithms
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
 from fairalloc.allocation.constraints.bounds import Bounds
-from fairalloc.allocation.constraints.rules import pairs_from
+from fairalloc.allocation.constraints.rules import PairSet, pairs_from
 from fairalloc.allocation.feasibility.conflicts import attainable
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
@@ -24,16 +25,19 @@ from fairalloc.pipeline.bounds.refusals import refusal
 from fairalloc.pipeline.bounds.scope import Scope, merged
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.results import Allocated, Plan
+from fairalloc.pipeline.sharding.catalogs import solve_in_catalog
 from fairalloc.pipeline.sharding.counts import count_shards
 from fairalloc.pipeline.sharding.pool import Edits, ScopeLists, as_listed
 from fairalloc.pipeline.sharding.repair import give_way, repair_across_shards
 from fairalloc.pipeline.sharding.shard import Shard
 from fairalloc.pipeline.sharding.stats import Arrays, ShardStats, StatsSchema, shard_stats_in_pandas
 from fairalloc.pipeline.sharding.top_lists import best_lists
-from fairalloc.pipeline.stages.price import PART_SIZE, sample_prices
+from fairalloc.pipeline.stages.price import PART_SIZE, prices_to_prove, sample_prices
 from fairalloc.pipeline.stages.quotas import read_quota, set_quotas
 from fairalloc.pipeline.stock.trade import is_scarce, trade_stock
 
+_log = logging.getLogger(__name__)
+_SPENT = "%d shards took %.1f s of processor time, and the longest %.1f s."
 # A warm start from the previous run's lists and prices needs only this share of the sweeps.
 _WARM_EFFORT = 0.2
 # Idle resellers have no floors to clear, so they need only this share.
@@ -68,12 +72,15 @@ def allocate(
 
     def solve(shard: Shard, own: Arrays) -> dict[str, Any]:
         quota = read_quota(own, shard.data) if own else whole[numbers[shard.number]]
-        return _allocate_shard(shard, shard.problem_within(quota, terms), shared, warm)
+        problem = shard.problem_within(quota, terms)
+        return _allocate_shard(shard, problem, shared, warm, own.get("chosen"))
 
     with job.stage("allocate"):
         stats = shard_stats_in_pandas(shards.without("since", "sold"), solve, _SCHEMA, quotas)
         job.cached(stats.frame)
         sums, summaries = stats.totals(shards)
+        spent = summaries["seconds"]
+        _log.debug(_SPENT, len(spent), spent.sum(), spent.max())
         lists = stats.private()
         states = [
             ScopeLists(shards, lists, k, own["exposure"], own["utility"])
@@ -95,7 +102,9 @@ def allocate(
     prices = scope_prices[0] if start is None or traded else start.prices
     if config.min_gain:  # the weights are priced best at the revenue that the lists really have
         prices = prices._replace(utility=scope_prices[0].utility)
-    if gave_way:  # prices that chased what could not be kept prove little
+    if config.own_catalogs:
+        prices = prices_to_prove(job, plan, prices, states[0].exposure)
+    elif gave_way:  # prices that chased what could not be kept prove little
         kept = replace(plan, whole=plan.whole.with_floors(floors[0]))
         prices = sample_prices(job, kept, "").prices
     exposure = [state.exposure for state in states]
@@ -159,9 +168,12 @@ def _edits(states: list[ScopeLists]) -> Edits:
 
 
 def _allocate_shard(
-    shard: Shard, problem: Problem, start: WarmStart | None, warm: bool
+    shard: Shard, problem: Problem, start: WarmStart | None, warm: bool, chosen: np.ndarray | None
 ) -> dict[str, Any]:
-    data, prices, seconds = shard.data, None, 0.0
+    data, prices = shard.data, None
+    if data.model is not None:
+        _load_kernels(shard.config.settings.algorithm)
+    began = time.process_time()
     if data.model is None:  # `check` asks only whether any lists exist
         lists = pinned_lists(problem.limits, shard.rules)
         repair(problem, lists)
@@ -169,9 +181,15 @@ def _allocate_shard(
     elif shard.idle and not (problem.score or data.has_stock or len(data.caps) > 1):
         steady = best_lists(shard)[1]
         allocation = from_pairs(steady.resellers, steady.products)
+    elif chosen is not None:
+        allocation, prices = solve_in_catalog(shard, problem, chosen)
     else:
         problem = shard.ready_to_solve(attainable(problem), shard.number)
-        allocation, prices, seconds = _run(shard, problem, start, warm)
+        began = time.process_time()  # scoring is the same for every algorithm
+        allocation, prices = _run(shard, problem, start, warm)
+    seconds = time.process_time() - began
+    if prices and chosen is None:
+        prices = clip_prices(problem, prices)
     pairs = pairs_from(allocation.resellers, allocation.products, shard.size)
     exposure = np.bincount(allocation.products, minlength=len(data))
     return {
@@ -182,14 +200,14 @@ def _allocate_shard(
         "wrong_lengths": problem.limits.lengths.outside(np.diff(pairs.starts)),
         "wrong_exposures": problem.limits.exposure.outside(exposure),
         **pairs._asdict(),
-        **_weighted_prices(shard, problem, prices or zero_prices(len(data))),
+        **_weighted_prices(shard, problem, prices or zero_prices(len(data)), pairs),
     }
 
 
 def _run(
     shard: Shard, problem: Problem, start: WarmStart | None, warm: bool
-) -> tuple[Allocation, Prices | None, float]:
-    """Return the algorithm's lists, the shard's prices, and the algorithm's seconds."""
+) -> tuple[Allocation, Prices | None]:
+    """Return the algorithm's lists and the shard's prices."""
     config, own_prices = shard.config, None
     if shard.idle:
         problem = replace(problem, effort=max(1, round(problem.effort * _IDLE_EFFORT)))
@@ -203,11 +221,8 @@ def _run(
         effort = max(1, round(problem.effort * (_WARM_EFFORT if warm else 1)))
         previous = shard.steady
         problem = replace(problem, previous=previous, min_gain=config.min_gain, effort=effort)
-    _load_kernels(config.settings.algorithm)
-    began = time.process_time()
     allocation, prices = config.strategy.solve(problem, start)
-    seconds, prices = time.process_time() - began, own_prices or prices
-    return allocation, prices and clip_prices(problem, prices), seconds
+    return allocation, own_prices or prices
 
 
 @functools.cache
@@ -218,12 +233,22 @@ def _load_kernels(algorithm: str) -> None:
     gc.freeze()  # Spark collects after every task, and would walk all of Numba each time
 
 
-def _weighted_prices(shard: Shard, problem: Problem, prices: Prices) -> Arrays:
+def _weighted_prices(shard: Shard, problem: Problem, prices: Prices, lists: PairSet) -> Arrays:
     """Return each price times its weight in the platform's mean, and that weight."""
     active, top_revenue = not shard.idle, 1e-30
     if problem.score is not None:
-        top_revenue += shard.lifted_by_product(shard.pairs("top")) @ shard.data.revenue
-    weights = shard.reach.room * active, shard.size * active, shard.size, top_revenue
+        top_revenue += shard.top_revenue.sum()
+    weights: tuple[Any, ...] = (
+        shard.reach.room * active,
+        shard.size * active,
+        shard.size,
+        top_revenue,
+    )
+    if shard.config.own_catalogs:  # a shard knows only the prices of what it lists
+        weights = shard.exposure(lists), weights[1], shard.stock_used(lists), top_revenue
+        if problem.score is not None:
+            own = shard.lifted_by_product(lists) * shard.data.revenue
+            prices = prices._replace(utility=own * problem.score.top_revenue / top_revenue)
     found = {}
     for name, price, weight in zip(Prices._fields, prices, weights, strict=True):
         found[f"{name}_sum"] = price * weight

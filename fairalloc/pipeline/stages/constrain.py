@@ -33,6 +33,7 @@ from fairalloc.pipeline.previous import PreviousRun, carried_over
 from fairalloc.pipeline.products import ProductData, product_data
 from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.results import Plan
+from fairalloc.pipeline.sharding.catalogs import AFFINITY
 from fairalloc.pipeline.sharding.counts import count_shards
 from fairalloc.pipeline.sharding.keep_best import trim_kept
 from fairalloc.pipeline.sharding.layout import MIXED, Shards, split_into_shards
@@ -79,13 +80,14 @@ def constrain(
         resellers, dropped_pins = drop_pins(job, resellers, shared, settings.experiment)
         arms = _arms(job, resellers, settings)
         own = [settings if arm is None else settings.for_arm(arm) for arm in arms]
-        shards = [
-            _shard(job, members, shared, arm_settings, steady=base is not None)
-            for members, arm_settings in zip(arms.values(), own, strict=True)
-        ]
         requested = [
             requested_bounds(one.allocation, inputs.products, inputs.suppliers, data) for one in own
         ]
+        shards = []
+        for members, arm_settings, bounds in zip(arms.values(), own, requested, strict=True):
+            config = _task_config(job, shared, arm_settings, steady=base is not None)
+            share = members.count / resellers.count
+            shards.append(split_into_shards(job, members, config, bounds, share))
         if lift is not None:
             lift.choose_factors(shards)
             floor_shares = np.nan_to_num(requested[0].products.floors) / resellers.count
@@ -165,7 +167,7 @@ def _check(plan: Plan, catalog: pd.DataFrame) -> None:
 
 def _bare_rows(arms: list[Shards]) -> DataFrame:
     """Return the rows of all shards, without what the model and the sharding gave them."""
-    added = *MODEL_COLUMNS, "shard", "slot", "top", "kept"
+    added = *MODEL_COLUMNS, "shard", "slot", "top", "kept", AFFINITY
     union = functools.partial(DataFrame.unionByName, allowMissingColumns=True)
     return functools.reduce(union, [one.resellers.drop(*added) for one in arms])
 
@@ -186,19 +188,14 @@ def _arms(job: Context, resellers: Resellers, settings: Settings) -> dict[str | 
     return {name: Resellers(frame.where(F.col("arm") == name), sizes[name]) for name in names}
 
 
-def _shard(
-    job: Context,
-    resellers: Resellers,
-    products: "Broadcast[ProductData]",
-    settings: Settings,
-    steady: bool,
-) -> Shards:
-    """Split one arm into shards. They are `steady` if there are previous lists to keep."""
+def _task_config(
+    job: Context, products: "Broadcast[ProductData]", settings: Settings, steady: bool
+) -> TaskConfig:
+    """Return what one arm's tasks are told. It is `steady` if there are previous lists to keep."""
     data, allocation = products.value, settings.allocation
     strategy = choose_strategy(allocation) if data.model else Market(by_cluster=False)
     min_gain = settings.stability.min_gain if steady and strategy.finds_prices else 0.0
-    config = TaskConfig(products, allocation, strategy, job.seed, min_gain)
-    return split_into_shards(job, resellers, config)
+    return TaskConfig(products, allocation, strategy, job.seed, min_gain)
 
 
 def _scopes(

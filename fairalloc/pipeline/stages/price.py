@@ -4,10 +4,12 @@ A random part of the platform, with its share of every bound, has nearly the pla
 a few parts find theirs side by side. Any prices give a valid bound.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
@@ -15,7 +17,7 @@ from fairalloc.allocation.constraints.bounds import UNLIMITED, Range
 from fairalloc.allocation.feasibility.conflicts import attainable
 from fairalloc.allocation.market.clipping import clip_prices
 from fairalloc.allocation.market.prices import Prices, normalize_prices, zero_prices
-from fairalloc.allocation.problem import DEFAULT_EFFORT
+from fairalloc.allocation.problem import DEFAULT_EFFORT, Problem
 from fairalloc.engine.arrow import apply_in_arrow, to_arrow
 from fairalloc.expertise.frames import flatten
 from fairalloc.pipeline.bounds.scope import Quota, Scope
@@ -31,6 +33,8 @@ PART_SIZE = 10_000
 _PARTS_TO_START, _PARTS_TO_PROVE = 2, 4
 # A steady night trusts its sample fully if that is this share of the platform, and else in part.
 _TRUSTED = 0.2
+# The prices of shards with catalogues of their own may be clipped far lower than a sample's.
+_CLIP_QUANTILES, _CLIP_PART_SIZE = (0.85, 0.5, 0.25, 0.1), 2_000
 _FIELDS = [*Prices._fields, "popularity"]
 _SCHEMA = pa.schema({"part": pa.int32()} | dict.fromkeys(_FIELDS, pa.list_(pa.float64())))
 
@@ -40,15 +44,15 @@ def price(job: Context, plan: Plan, salt: str) -> WarmStart | None:
 
     A steady night draws another sample for each `salt`, so that errors cancel from night to night.
     """
-    if len(plan.sizes) == 1 and plan.strategy.finds_prices and not plan.min_gain:
+    alone = len(plan.sizes) == 1 and plan.strategy.finds_prices and not plan.min_gain
+    if alone or plan.shards.config.own_catalogs:
         return None
     return sample_prices(job, plan, salt)
 
 
 def sample_prices(job: Context, plan: Plan, salt: str) -> WarmStart:
     """Do as `price`, also for a single shard."""
-    config, scope, data, terms = plan.shards.config, plan.whole, plan.data, plan.terms
-    active, everyone = int(plan.sizes.sum()), plan.counts.total("size")
+    config, scope, data, active = plan.shards.config, plan.whole, plan.data, int(plan.sizes.sum())
     if not active:
         return WarmStart(zero_prices(len(data)), np.zeros(len(data)))
     old, start = None, None
@@ -63,21 +67,14 @@ def sample_prices(job: Context, plan: Plan, salt: str) -> WarmStart:
     trust = 1.0 if old is None else min(1.0, used / parts / _TRUSTED)
     effort = effort if trust == 1 else effort // 2
 
-    def find(rows: pa.Table) -> pa.Table:
-        part, number = Shard(rows, config), rows["part"][0].as_py()
-        problem = attainable(part.problem_within(_share_of(part, scope, everyone), terms))
-        problem = replace(part.ready_to_solve(problem, number), effort=effort)
+    def find(part: Shard, number: int, problem: Problem) -> WarmStart:
+        problem = replace(part.ready_to_solve(attainable(problem), number), effort=effort)
         prices, popularity = find_warm_start(problem, start)
-        arrays = dict(zip(_FIELDS, (*clip_prices(problem, prices), popularity), strict=True))
-        return pa.Table.from_pylist([{"part": number} | arrays], _SCHEMA)
+        return WarmStart(clip_prices(problem, prices), popularity)
 
-    with job.stage("price"):
-        part = part_of(parts, *[F.lit(salt)] * (old is not None))
-        sample = plan.shards.resellers.withColumn("part", part).where(F.col("part") < used)
-        sample = sample.where(F.col("active")) if plan.idle else sample
-        groups = into_slots(sample, "part", used).groupBy("slot")
-        table = to_arrow(apply_in_arrow(groups, find, _SCHEMA)).sort_by("part")
-    means = np.array([flatten(table[name])[1].reshape(len(table), -1).mean(0) for name in _FIELDS])
+    means = _mean_of_parts(
+        job, plan, part_of(parts, *[F.lit(salt)] * (old is not None)), used, find
+    )
     found = (
         means[:-1]
         if old is None
@@ -85,6 +82,56 @@ def sample_prices(job: Context, plan: Plan, salt: str) -> WarmStart:
     )
     bounds = scope.problem(data, scope.planned, as_reachable=False)
     return WarmStart(normalize_prices(Prices(*found), bounds), means[-1])
+
+
+def prices_to_prove(job: Context, plan: Plan, prices: Prices, exposure: np.ndarray) -> Prices:
+    """Correct the mean `prices` of shards with catalogues of their own, for a bound on all pairs.
+
+    A shard may pay for its part of a floor that the platform passes anyway. And its price is too
+    high for the resellers of other shards, who would all take the same few products.
+    """
+    spare = np.clip(2 - exposure / plan.whole.products.planned.clip(1), 0, 1)
+    # A shard with next to no stock prices it absurdly. No entry is worth much more than 1.
+    most = (exposure + 1) / (plan.whole.stock * plan.data.scored_revenue.clip(1e-30)).clip(1e-30)
+    prices = prices._replace(
+        product=np.minimum(prices.product, spare * prices.product.clip(0)),
+        stock=np.minimum(prices.stock, most),
+    )
+
+    def clip(_: Shard, number: int, problem: Problem) -> WarmStart:
+        return WarmStart(clip_prices(problem, prices, _CLIP_QUANTILES), prices.stock)
+
+    parts = parts_for(int(plan.sizes.sum()), _CLIP_PART_SIZE)
+    return Prices(*_mean_of_parts(job, plan, part_of(parts, F.lit("clip")), 1, clip)[:-1])
+
+
+def _mean_of_parts(
+    job: Context,
+    plan: Plan,
+    part: Column,
+    used: int,
+    find: Callable[[Shard, int, Problem], WarmStart],
+) -> np.ndarray:
+    """Call `find` for the first `used` values of `part`, each with its share of the bounds."""
+    config, scope, terms = plan.shards.config, plan.whole, plan.terms
+    everyone = plan.counts.total("size")
+
+    def apply(rows: pa.Table) -> pa.Table:
+        shard, number = Shard(rows, config), rows["part"][0].as_py()
+        problem = shard.problem_within(_share_of(shard, scope, everyone))
+        if terms is not None:
+            problem = replace(problem, score=terms.for_part(shard.top_revenue))
+        prices, popularity = find(shard, number, problem)
+        arrays = dict(zip(_FIELDS, (*prices, popularity), strict=True))
+        return pa.Table.from_pylist([{"part": number} | arrays], _SCHEMA)
+
+    with job.stage("price"):
+        sample = plan.shards.without(*plan.shards.stored_only).resellers.withColumn("part", part)
+        sample = sample.where(F.col("part") < used)
+        sample = sample.where(F.col("active")) if plan.idle else sample
+        groups = into_slots(sample, "part", used).groupBy("slot")
+        table = to_arrow(apply_in_arrow(groups, apply, _SCHEMA)).sort_by("part")
+    return np.array([flatten(table[name])[1].reshape(len(table), -1).mean(0) for name in _FIELDS])
 
 
 def _share_of(part: Shard, scope: Scope, everyone: int) -> Quota:

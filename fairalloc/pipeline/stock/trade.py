@@ -18,8 +18,8 @@ from fairalloc.allocation.search.lists import pairs_of, pinned_lists
 from fairalloc.allocation.search.repair import InfeasibleCut, violations
 from fairalloc.pipeline.bounds.scope import Quota, Scope
 from fairalloc.pipeline.products import STOCK_MARGIN
-from fairalloc.pipeline.sharding.pool import ScopeLists, as_short_as, change_pool, top_up
-from fairalloc.pipeline.sharding.shard import Shard
+from fairalloc.pipeline.sharding.pool import ScopeLists, change_pool, top_up
+from fairalloc.pipeline.sharding.shard import Shard, as_short_as
 
 # A pool's limits in resellers, pairs and entries, which keep its market to a few seconds.
 _MAX_RESELLERS, _MAX_PAIRS, _MAX_ENTRIES = 10_000, 40_000_000, 2_000_000
