@@ -2,7 +2,9 @@
 
 import datetime
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from fairalloc.analysis.words import not_served
@@ -25,8 +27,12 @@ def run(settings: "Settings", date: datetime.date | None = None, force: bool = F
     from fairalloc.engine.session import session_for
     from fairalloc.engine.storage import open_storage
 
-    with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(import_module, "fairalloc.pipeline.job")  # while Java starts
+    def prepare() -> ModuleType:
+        import_module("fairalloc.pipeline.precompile").compile_here(stack, settings)
+        return import_module("fairalloc.pipeline.job")
+
+    with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+        job = pool.submit(prepare)  # while Java starts
         with session_for(settings) as spark:
             outcome = job.result().run_job(spark, settings, date, force)
             from fairalloc.analysis.summary import run_summary

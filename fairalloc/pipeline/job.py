@@ -23,6 +23,7 @@ from fairalloc.pipeline.lift.columns import BASE, CARRIED
 from fairalloc.pipeline.lift.night import LiftNight
 from fairalloc.pipeline.output.metrics import measure
 from fairalloc.pipeline.output.reseller_tables import all_lists
+from fairalloc.pipeline.precompile import precompile
 from fairalloc.pipeline.previous import PreviousRun, stored_columns
 from fairalloc.pipeline.resellers import Resellers, left_join, unknown_activity, with_rules
 from fairalloc.pipeline.results import ArmResult, Night
@@ -52,6 +53,7 @@ def run_job(
     """
     check_algorithm(settings)
     with Context(spark, settings.seed) as job:
+        precompile(job, settings)
         logs = read(job, settings, date, frames)
         inputs = logs.inputs
         settings = settings.on(inputs.date)

@@ -22,6 +22,7 @@ from fairalloc.pipeline.bounds.refusals import check_algorithm, rules_in_force
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.lift.night import LiftNight
 from fairalloc.pipeline.output.metrics import measure
+from fairalloc.pipeline.precompile import precompile
 from fairalloc.pipeline.previous import PreviousRun
 from fairalloc.pipeline.resellers import Resellers, with_rules
 from fairalloc.pipeline.results import ArmResult, Plan
@@ -122,6 +123,7 @@ def open_trials(
 ) -> Iterator[Trials]:
     """Read, learn and cluster once."""
     with session_for(settings, spark) as session, Context(session, settings.seed) as job:
+        precompile(job, settings)
         logs = read(job, settings, date)
         yield Trials.of(job, logs.inputs, learn(job, logs, settings), settings)
 

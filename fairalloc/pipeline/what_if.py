@@ -20,6 +20,7 @@ from fairalloc.inputs.values.times import day_number
 from fairalloc.pipeline.bounds.refusals import check_algorithm, check_before_training
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.job import decide_and_publish
+from fairalloc.pipeline.precompile import precompile
 from fairalloc.pipeline.previous import find_base
 from fairalloc.pipeline.stages.learn import learn
 from fairalloc.pipeline.stages.publish import Publisher
@@ -82,6 +83,7 @@ class _Nights(ExitStack):
     def run(self, settings: Settings, start_now: list[str] | None = None) -> Run:
         """Run the job on its real base. The campaigns in `start_now` are moved to start tonight."""
         job, folder = self.enter_context(Context(self._spark, settings.seed)), self._folder()
+        precompile(job, settings)
         logs = read(job, settings, self._date)
         inputs = logs.inputs
         if start_now and (rows := inputs.campaigns) is not None:

@@ -17,14 +17,15 @@ from fairalloc.engine.java import ensure_java
 
 ROOT = Path(__file__).resolve().parents[2]
 
-# The executors' Python. A file in the place of each cache folder stops even root from writing.
+# The executors' Python. A file in the place of each cache folder stops even root from writing,
+# so kernels that were not shipped go to a temporary folder beside this script.
 PYTHON = """#!/bin/sh
 for package in $(find environment/lib/*/site-packages/fairalloc -name __init__.py); do
     cache=${package%/*}/__pycache__
     [ -f "$cache" ] || { rm -rf "$cache"; : >"$cache"; }
 done
 unset NUMBA_CACHE_DIR
-HOME=/dev/null XDG_CACHE_HOME=/dev/null exec environment/bin/python "$@"
+TMPDIR=$(dirname "$0") HOME=/dev/null XDG_CACHE_HOME=/dev/null exec environment/bin/python "$@"
 """
 
 
