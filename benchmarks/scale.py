@@ -2,6 +2,7 @@
 
 import argparse
 import datetime
+import re
 import shutil
 import subprocess
 import sys
@@ -24,9 +25,12 @@ SIZES = {
     "paper": PAPER,
     "tenfold": replace(PAPER, resellers=10 * PAPER.resellers, purchases=10 * PAPER.purchases),
     "wide": replace(PAPER, resellers=50_000, products=200_000),
+    "narrow": replace(PAPER, resellers=50_000, products=20_000),
+    "large": replace(PAPER, resellers=500_000, products=200_000),
 }
 _WEIGHTS = tuple(f"objective.{name}={weight}" for name, weight in RECOMMENDED_OBJECTIVE)
-# What `init` writes for these logs, apart from [lift].
+_HALF = ("allocation.exposure_share=0.5", "allocation.carry_over=true")
+# What `init` writes for these logs, first without [lift].
 _RECOMMENDED = (
     *_WEIGHTS,
     "expertise.units=learned",
@@ -58,15 +62,20 @@ JOBS = {
     "rules": Job("paper"),
     "first_night": Job("paper", _RECOMMENDED, END - datetime.timedelta(1)),
     "usual_night": Job("paper", _RECOMMENDED, after="first_night"),
+    "first_init": Job("paper", _LIFT, END - datetime.timedelta(1)),
+    "usual_init": Job("paper", _LIFT, after="first_init"),
     "first_lift": Job("paper", _LIFT, END - datetime.timedelta(1)),
     "lift": Job("paper", _LIFT, after="first_lift"),
     "campaigns": Job("paper", _LIFT, after="first_lift"),
     "seal": Job("paper", ("allocation.algorithm=seal",)),
     "greedy_nash": Job("paper", ("allocation.algorithm=greedy_nash",)),
-    "wide": Job("wide", ("allocation.exposure_share=0.5", "allocation.carry_over=true")),
+    "narrow": Job("narrow", _HALF),
+    "wide": Job("wide", _HALF),
+    "large": Job("large", _HALF),
     "tenfold": Job("tenfold"),
 }
-_BASELINES = {"baseline": "paper", "wide_baseline": "wide"}
+_BASELINES = {"baseline": "paper", "wide_baseline": "wide", "large_baseline": "large"}
+_DEMOS = "first_demo", "demo"
 _RELEASE = "b4299f0"
 _FAIRALLOC = (sys.executable, "-m", "fairalloc")
 _SETTINGS = """
@@ -77,7 +86,8 @@ allocation = {{ min_products = 15, max_products = 15, exposure_share = 1 }}
 """
 
 
-def _marketplace(name: str, folder: Path, seed: int) -> Path:
+def marketplace(name: str, folder: Path, seed: int) -> Path:
+    """Return the folder with the logs and settings of one of the `SIZES`."""
     logs = folder / f"{name}-{seed}"
     if not (logs / "settings.toml").exists():
         write_marketplace(replace(SIZES[name], seed=seed), logs)
@@ -190,25 +200,29 @@ def _released(folder: Path) -> list[str]:
 def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
     out, log = folder / f"out-{case}", folder / f"{case}.log"
     shutil.rmtree(out, ignore_errors=True)
-    if case == "demo":
-        return _usage(watch([*_FAIRALLOC, "demo", "--folder", out], log))
+    if case in _DEMOS:
+        if case == "first_demo":  # a fresh installation has no kernels
+            shutil.rmtree(folder / "kernels", ignore_errors=True)
+        cache = f"NUMBA_CACHE_DIR={folder}/kernels"
+        return _usage(watch(["env", cache, *_FAIRALLOC, "demo", "--folder", out], log))
     if case in _BASELINES:
-        purchases = _marketplace(_BASELINES[case], folder, seed) / "purchases"
+        purchases = marketplace(_BASELINES[case], folder, seed) / "purchases"
         return _usage(watch([sys.executable, "-m", "benchmarks.baseline", purchases, out], log))
     job = JOBS[case]
-    logs = _marketplace(job.size, folder, seed)
+    logs = marketplace(job.size, folder, seed)
     if job.after:
         shutil.copytree(folder / f"out-{job.after}", out)
     program = _released(folder / _RELEASE) if case == "release" else _FAIRALLOC
     if case == "native_blas":
-        program = ["env", "-u", "OPENBLAS_CORETYPE", *program]
-    command = [*program, "run", f"--config={logs}/settings.toml", f"--date={job.date}"]
+        program = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE", *program]
+    command = [*program, "run", "--verbose", f"--config={logs}/settings.toml", f"--date={job.date}"]
     usage = watch([*command, "--set", f"output.path={out}", *overrides(case, logs, seed)], log)
     run = load_run(out)
     totals, stages = run.manifest["totals"], run.manifest["stages"]
     score, bound = (
         ("score", "score_bound") if "score" in totals else ("nash_welfare", "upper_bound")
     )
+    spent = re.search(r"took (\S+) s of processor time, and the longest (\S+) s", log.read_text())
     return {
         **_usage(usage),
         **{f"  {stage}": seconds for stage, seconds in stages.items()},
@@ -218,6 +232,7 @@ def _measure(case: str, folder: Path, seed: int) -> dict[str, float]:
         "bound on welfare": totals["upper_bound"],
         "entries changed": (run.manifest.get("base") or {}).get("changed_share", np.nan),
         "shards": run.manifest["clusters"]["shards"],
+        "longest task's share": float(spent[2]) / float(spent[1]) if spent else np.nan,
     }
 
 
@@ -245,13 +260,13 @@ def _between_baselines(jobs: list[str]) -> list[str]:
 
 def main() -> None:
     """Run the chosen cases one after another, and print a column for each."""
-    known = [*_BASELINES, *JOBS, "demo"]
+    known = [*_BASELINES, *JOBS, *_DEMOS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of: {', '.join(known)}; by default all")
     parser.add_argument("--folder", type=Path, default=ROOT / "results" / "scale")
     parser.add_argument("--seed", type=int, default=0, help="of the generated logs")
     arguments = parser.parse_args()
-    cases = arguments.cases or [*_between_baselines(list(JOBS)), "demo"]
+    cases = arguments.cases or [*_between_baselines(list(JOBS)), *_DEMOS]
     if unknown := set(cases) - set(known):
         parser.error(f"there is no case {', '.join(unknown)}")
     arguments.folder.mkdir(parents=True, exist_ok=True)
