@@ -1,6 +1,7 @@
 """The base: the run whose lists, prices, clusters and turns tonight's run builds on."""
 
 import datetime
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairalloc.allocation.market.prices import Prices
+from fairalloc.engine.arrow import map_in_arrow
 from fairalloc.engine.folder import Storage
 from fairalloc.engine.session import SPARK_ERRORS
 from fairalloc.errors import InputError
@@ -186,6 +188,22 @@ def _accounts(tables: dict[str, pd.DataFrame], date: datetime.date) -> pd.DataFr
     return by_id.agg(owed=("owed", "sum"), last_seen=("last_seen", "first"))
 
 
+def _pack_neighbours(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Merge adjacent rows of one reseller, with a list of all that isn't null in each last column.
+
+    Spark would sort all entries to collect them, though they are stored by reseller.
+    """
+    for batch in filter(len, batches):
+        ids, clusters, *values = batch.columns
+        changes = pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False)
+        starts = np.flatnonzero(np.concatenate([[True], changes, [True]]))
+        columns = [ids.take(starts[:-1]), clusters.take(starts[:-1])]
+        for one in values:
+            before = np.append(0, np.cumsum(one.is_valid().to_numpy(zero_copy_only=False)))
+            columns.append(pa.ListArray.from_arrays(before[starts], one.drop_null()))
+        yield pa.RecordBatch.from_arrays(columns, batch.schema.names)
+
+
 def _open(run: Run, inputs: Inputs) -> PreviousRun:
     spark = inputs.purchases.sparkSession
     day = day_number(run.facts.date)
@@ -197,17 +215,19 @@ def _open(run: Run, inputs: Inputs) -> PreviousRun:
         "previous": lambda one: F.shiftright(one, 32).cast("int"),
         "since": lambda one: (one % 2**32 - 2**31).cast("int"),
     }
-    placed = []
+    values = {"entries": entry}
     if run.has_table("campaigns"):
-        own = F.collect_list(F.when(F.col("placed"), F.col("product").cast("int")))
-        placed.append(F.sort_array(own).alias("previous_placed"))
+        values["previous_placed"] = F.when(F.col("placed"), F.col("product").cast("int"))
+    rows = stored.join(product_numbers(inputs), "product_id", "left").select(
+        "reseller_id", "cluster_id", *(one.alias(name) for name, one in values.items())
+    )
+    packed = rows.select("reseller_id", "cluster_id", *(F.array(one).alias(one) for one in values))
     lists = (
-        stored.join(product_numbers(inputs), "product_id", "left")
+        map_in_arrow(rows, _pack_neighbours, packed.schema)
         .groupBy("reseller_id")
         .agg(
             F.min("cluster_id").alias("previous_cluster"),
-            F.sort_array(F.collect_list(F.when(F.col("product") >= 0, entry))).alias("entries"),
-            *placed,
+            *(F.sort_array(F.flatten(F.collect_list(name))).alias(name) for name in values),
         )
         .withColumns({name: F.transform("entries", part) for name, part in parts.items()})
         .drop("entries")
