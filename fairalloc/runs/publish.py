@@ -1,10 +1,12 @@
 """Write a run into a new folder, verify it, and only then point ``latest.json`` at it."""
 
 import contextlib
+import copy
 import datetime
 import json
 import math
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from types import TracebackType
 from typing import Any, Self
@@ -134,9 +136,13 @@ class Draft:
         """
         storage = self._storage
         run = Run(storage, self._folder, self._complete(manifest))
-        require_sound(run, "It was not published.", checksums=False)
-        if report is not None:
-            self._write_report(run, report)
+        # Both read every list while the executors have nothing to do, so they go side by side.
+        with ThreadPoolExecutor(1) as pool:
+            own = Run(storage, self._folder, copy.deepcopy(run.manifest))
+            verified = pool.submit(require_sound, own, "It was not published.", checksums=False)
+            if report is not None:
+                self._write_report(run, report)
+            verified.result()
         storage.flush(self._folder)
         if storage.read(f"{self._folder}/{layout.WRITING}") is None:
             raise FairallocError(f"{run.location} was removed while it was being written.")
