@@ -1,6 +1,5 @@
 """The packaged product, away from the checkout."""
 
-import contextlib
 import os
 import shutil
 import site
@@ -77,7 +76,7 @@ def test_a_cluster_that_loses_an_executor_gives_the_lists_of_local_mode(
         while "  allocate" not in log.read_text():
             assert job.poll() is None, log.read_text()
             time.sleep(0.02)
-        victim = busy_executor(cluster, job)
+        victim = stuck_executor(cluster)
         loaded = [m.path for worker in victim.children(True) for m in worker.memory_maps()]
         kill_tree(victim)
         assert "  prove and measure" not in log.read_text()
@@ -102,21 +101,21 @@ def test_the_archive_has_what_a_driver_in_cluster_mode_needs_to_read_names(dist)
     assert "pyspark" not in packages
 
 
-def busy_executor(cluster, job):
-    """Wait until a Python worker is in the middle of a task, freeze it, and return its executor."""
-    spent = {}
-    while job.poll() is None:
-        for executor in cluster.executors():
-            for worker in executor.children(True):
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    # An idle worker takes no processor time, and a frozen one can't end its task.
-                    used = worker.cpu_times().user
-                    working = used - spent.setdefault(worker.pid, used) > 0.3
-                    if working and worker.status() == psutil.STATUS_RUNNING:
-                        worker.suspend()
-                        return executor
-        time.sleep(0.02)
-    raise AssertionError("The job ended before any worker was seen at work.")
+def stuck_executor(cluster):
+    """Freeze one executor's Python, so that it can't end a task. Return it once it has one."""
+    victim, other = cluster.executors()
+    for worker in victim.children(True):
+        worker.suspend()
+
+    def spent():
+        return sum(worker.cpu_times().user for worker in other.children(True))
+
+    # A stage gives both idle executors a task at once.
+    before, deadline = spent(), time.monotonic() + 30
+    while spent() < before + 0.1 and time.monotonic() < deadline:
+        time.sleep(0.1)
+    time.sleep(3)
+    return victim
 
 
 def lend_compiled_kernels(packages):
