@@ -123,8 +123,8 @@ def _decide(
         lift.withholds = False
         results = solve()
         warnings.append(
-            "The floors can't be kept with pairs withheld, so lift.withhold measures nothing "
-            "until a run can withhold again. Lower it, or lower the highest floors."
+            "The bounds can't be kept with pairs withheld, so lift.withhold measures nothing "
+            "until a run can withhold again. Lower it, or loosen the tightest bounds."
         )
     facts: dict[str, Any] = {"lift": lift.facts(one.plan.shards for one in results)}
     facts["days_without_impressions"] = showings and [str(date_of(day)) for day in showings.missing]

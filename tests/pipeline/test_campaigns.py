@@ -1,12 +1,14 @@
 """Campaigns through the whole job, against counts made from the stored lists and the logs."""
 
 import datetime
+import json
 
 import pandas as pd
+import pytest
 
 from fairalloc import run_job
 from tests.pipeline.shop import cli
-from tests.pipeline.test_lift import LENGTH, faults, log, platform
+from tests.pipeline.test_lift import LENGTH, PAIR, faults, log, pairs, platform
 
 HEADER = "campaign,supplier,product,start,end,entries,views,max_rank\n"
 
@@ -96,3 +98,37 @@ def test_campaigns_are_paced_and_counted_whatever_happens_to_the_runs(spark, tmp
         ("allocations", "campaign", lambda c: [None] * len(c), "ranked below one of less utility"),
     ]:
         assert fault in faults(last, tmp_path, table, column, change)
+
+
+def test_a_rollback_takes_back_what_was_delivered_and_tired(spark, tmp_path, capsys):
+    market, settings = platform(tmp_path, 40)
+    out, start = settings["output"]["path"], market.date
+    end = start + datetime.timedelta(20)
+    (tmp_path / "campaigns.csv").write_text(f"{HEADER}big,,3,{start},{end},2000,,\n")
+    settings |= {"campaigns": {"path": tmp_path / "campaigns.csv"}, "lift": {"fatigue": 0.5}}
+    config = tmp_path / "settings.toml"
+    config.write_text("\n".join(assignments(settings)))
+    assert cli("check", "--config", config, "--date", start) == 0
+    printed = capsys.readouterr().out
+    assert "1 campaign runs" in printed and "is expected to end about" in printed
+
+    runs = []
+    for week in range(3):
+        if week == 2:
+            assert cli("rollback", out) == 0
+        runs.append(run_job(settings, spark, market.date))
+        market.write_sales(tmp_path, market.lists_of(runs[0]), 7)
+    first, _, last = runs
+    assert last.read("campaigns")["delivered"].to_pylist() == [2 * 40]
+    new = last.allocations.query("not repeat")
+    was_listed = [key in pairs(first.allocations) for key in zip(*new[PAIR].T.values, strict=True)]
+    assert new["lift"].tolist() == pytest.approx([0.25 if was else 1 for was in was_listed])
+    assert any(was_listed)
+
+
+def assignments(settings, prefix=""):
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from assignments(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key} = {json.dumps(value, default=str)}"

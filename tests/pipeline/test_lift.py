@@ -184,3 +184,16 @@ def test_a_test_spans_its_week_whatever_happens_to_the_runs(spark, tmp_path, tin
     assert early - pairs(recent) <= stored(third, "lifted") <= early
     assert len(early) > 10 and not third.facts.lift.learned
     assert any(line.startswith("Caused revenue") for line in run_summary(third))
+
+
+def test_nothing_is_withheld_where_that_would_cost_the_night(spark, tmp_path):
+    market, settings = platform(tmp_path, 40)
+    catalog = pd.read_csv(tmp_path / "catalog.csv")
+    # The ceilings leave every list just the first five products.
+    catalog["max_resellers"] = np.where(catalog["product"] < LENGTH, 40, 0)
+    catalog.loc[LENGTH, "max_resellers"] = 1
+    catalog.to_csv(tmp_path / "catalog.csv", index=False)
+    settings |= {"allocation": {"min_products": LENGTH}, "lift": {"withhold": 0.3}}
+    run = run_job(settings, spark, market.date)
+    assert len(run.allocations) == 40 * LENGTH
+    assert any("lift.withhold measures nothing" in line for line in run.facts.warnings)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairalloc.allocation.constraints.rules import CLOSED, NOTHING
+from fairalloc.inputs.impressions import DAY_BITS
 from fairalloc.lift.fatigue import NEVER, Fatigue, advance
 from fairalloc.lift.kinds import kind_of
 from fairalloc.lift.trial import Wanted, draw, tally
@@ -33,7 +34,7 @@ from fairalloc.pipeline.lift.columns import (
 from fairalloc.pipeline.sharding.shard import Shard
 from fairalloc.pipeline.sharding.top_lists import BestOf
 
-_DAY_BITS, _MOST_DAYS = 24, 127
+_MOST_DAYS = 127
 # A product is not tested if its floor takes over this share of the resellers to whom it is open.
 _HIGH_FLOOR = 0.5
 
@@ -203,8 +204,8 @@ class ShardLift:
         if shard.has("seen"):
             lists, codes = shard.table["seen"], values_of(shard, "seen")
             lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-            new = np.repeat(np.arange(shard.size), lengths) * self._width + (codes >> _DAY_BITS)
-            first = last = codes & (2**_DAY_BITS - 1)
+            new = np.repeat(np.arange(shard.size), lengths) * self._width + (codes >> DAY_BITS)
+            first = last = codes & (2**DAY_BITS - 1)
         else:  # the base's lists count as shown on every day since
             new, first = keys_of(shard, "previous"), values_of(shard, "since")
             last = np.full(len(new), days.day - 1)

@@ -78,9 +78,11 @@ def _of_plan(plan: Plan) -> list[str]:
             "allocation.carry_over = true to give each its turns."
         )
     if short := plan.short_by_rules:
+        # Under three caps or more, the longest list is only searched for.
+        most = "all that they allow" if len(plan.data.caps) < 3 else "the longest list found"
         sentences.append(
             f"The rules leave {counted(short, 'reseller')} fewer products than min_products. Each "
-            "gets all that they allow."
+            f"gets {most}."
         )
     if not len(plan.sizes):
         sentences.append("No reseller is active (rules.active_days), so no exposure is promised.")
