@@ -38,6 +38,7 @@ from fairalloc.expertise.scores import Utilities
 from fairalloc.expertise.similar import most_similar
 from fairalloc.pipeline.clustering.centres import Centres
 from fairalloc.pipeline.context import Context
+from fairalloc.pipeline.products import has_several_caps
 from fairalloc.pipeline.sharding.catalogs import AffinityFinder
 from fairalloc.settings.load import Settings
 
@@ -109,10 +110,7 @@ _STEPS: dict[str, Callable[[], None]] = {
 
 def steps_for(settings: Settings) -> list[str]:
     """Name the steps that a job with these `settings` is likely to need."""
-    needed = {
-        "several_caps": len(settings.rules.max_per) + bool(settings.rules.max_per_category) > 1,
-        "pins": settings.pinned is not None,
-    }
+    needed = {"several_caps": has_several_caps(settings.rules), "pins": settings.pinned is not None}
     return [name for name in _STEPS if needed.get(name, True)]
 
 
