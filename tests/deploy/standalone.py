@@ -94,7 +94,13 @@ class Cluster:
             time.sleep(0.2)
 
     def executors(self):
-        return [child for worker in self.processes[1:] for child in worker.children()]
+        """A worker has other children too: spark-class may leave it a finished subshell."""
+        found = []
+        for child in (child for worker in self.processes[1:] for child in worker.children()):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if any(word.endswith("ExecutorBackend") for word in child.cmdline()):
+                    found.append(child)
+        return found
 
     def stop(self):
         for process in self.processes:

@@ -1,5 +1,6 @@
 """The packaged product, away from the checkout."""
 
+import contextlib
 import os
 import shutil
 import site
@@ -76,10 +77,10 @@ def test_a_cluster_that_loses_an_executor_gives_the_lists_of_local_mode(
         while "  allocate" not in log.read_text():
             assert job.poll() is None, log.read_text()
             time.sleep(0.02)
-        victim = stuck_executor(cluster)
-        loaded = [m.path for worker in victim.children(True) for m in worker.memory_maps()]
-        kill_tree(victim)
+        victim = stopped_within_a_task(cluster, job)
         assert "  prove and measure" not in log.read_text()
+        loaded = [path for executor in cluster.executors() for path in mapped_files(executor)]
+        kill_tree(victim)
         assert job.wait(900) == 0, log.read_text()
     finally:
         kill_tree(job)
@@ -101,21 +102,31 @@ def test_the_archive_has_what_a_driver_in_cluster_mode_needs_to_read_names(dist)
     assert "pyspark" not in packages
 
 
-def stuck_executor(cluster):
-    """Freeze one executor's Python, so that it can't end a task. Return it once it has one."""
-    victim, other = cluster.executors()
-    for worker in victim.children(True):
-        worker.suspend()
+def stopped_within_a_task(cluster, job):
+    """Stop an executor at a moment when its own log shows an unfinished task."""
 
-    def spent():
-        return sum(worker.cpu_times().user for worker in other.children(True))
+    def busy(executor):
+        log = Path(executor.cwd(), "stderr").read_text()
+        return log.count("Running task") > log.count("Finished task")
 
-    # A stage gives both idle executors a task at once.
-    before, deadline = spent(), time.monotonic() + 30
-    while spent() < before + 0.1 and time.monotonic() < deadline:
-        time.sleep(0.1)
-    time.sleep(3)
-    return victim
+    while job.poll() is None:
+        for executor in filter(busy, cluster.executors()):
+            executor.suspend()
+            while executor.status() != psutil.STATUS_STOPPED:
+                time.sleep(0.001)
+            if busy(executor):
+                return executor
+            executor.resume()
+        time.sleep(0.01)
+    raise AssertionError("The job ended before an executor was seen in a task.")
+
+
+def mapped_files(executor):
+    found = []
+    for worker in executor.children(True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += [one.path for one in worker.memory_maps()]
+    return found
 
 
 def lend_compiled_kernels(packages):
