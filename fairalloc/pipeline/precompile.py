@@ -11,6 +11,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from fairalloc.allocation import kernel_cache
+from fairalloc.allocation.algorithms import ALGORITHMS, DEFAULT_ALGORITHM
 from fairalloc.allocation.algorithms.nash_refine import WarmStart, find_warm_start
 from fairalloc.allocation.arguments import Rules
 from fairalloc.allocation.constraints.bounds import Bounds, expand
@@ -29,9 +31,11 @@ from fairalloc.allocation.market.prices import zero_prices
 from fairalloc.allocation.problem import Problem
 from fairalloc.allocation.search.favourites import favourites
 from fairalloc.allocation.solve import allocate
+from fairalloc.campaigns.placement import Market, Offers, RankedLists, Slack, Target, claim, push
 from fairalloc.expertise.als import AlsFactors
 from fairalloc.expertise.backtest import tally_bands
 from fairalloc.expertise.history import Events, history_before
+from fairalloc.expertise.logistic import gradients
 from fairalloc.expertise.model import ProductModel, Profiles
 from fairalloc.expertise.names import by_words, find_neighbours
 from fairalloc.expertise.scores import Utilities
@@ -101,16 +105,39 @@ def _repair() -> None:
     allocate(_EYE, Bounds(1, 1, 1, 1), rules=Rules(allowed=np.tri(3)[::-1, ::-1] > 0))
 
 
+def _logistic() -> None:
+    gradients(np.eye(3), np.eye(3), _ROWS, csr_array(np.eye(3)), 0)
+
+
+def _campaigns() -> None:
+    ones, slack = np.ones(3), Slack(_ROWS, _ROWS)
+    items, values = np.eye(3, dtype=np.int32), np.eye(3)
+    lists = RankedLists(items, values, values, items, items > 0, _ROWS, _ROWS)
+    target = Target(_ROWS < 0, ones, ones, 1, 1, 1, False, ones)
+    claim(lists, target, 0.0)
+    offers = Offers(_ROWS, _ROWS, values, _EYE)
+    push(lists, no_rules(3, 3), Market(slack, slack, ones, ones, _ROWS, ones), target, offers, 0.0)
+
+
 # In the order in which a job needs them, but for the longest, which must start first.
-_STEPS: dict[str, Callable[[], None]] = {
+_STEPS: dict[str, Callable[[], object]] = {
     step.__name__[1:]: step
     for step in (_market, _learning, _top_lists, _several_caps, _pins, _seal, _proof, _repair)
-}
+} | {"logistic": _logistic, "campaigns": _campaigns}
+# The market starts from SeAl's lists, so every job needs those two.
+_OTHER_ALGORITHMS = [name for name in ALGORITHMS if name not in (DEFAULT_ALGORITHM, "seal")]
+_STEPS |= {name: partial(allocate, _EYE, Bounds(2, 2, 1), name) for name in _OTHER_ALGORITHMS}
 
 
 def steps_for(settings: Settings) -> list[str]:
     """Name the steps that a job with these `settings` is likely to need."""
-    needed = {"several_caps": has_several_caps(settings.rules), "pins": settings.pinned is not None}
+    algorithms = {own.allocation.algorithm for own in settings.arms_with_lists.values()}
+    needed = {name: name in algorithms for name in _OTHER_ALGORITHMS} | {
+        "several_caps": has_several_caps(settings.rules),
+        "pins": settings.pinned is not None,
+        "logistic": settings.expertise.model == "logistic",
+        "campaigns": bool(settings.campaigns or settings.launch),
+    }
     return [name for name in _STEPS if needed.get(name, True)]
 
 

@@ -13,6 +13,9 @@ def test_a_job_compiles_what_its_settings_need_and_says_so_once(
     plain = precompile.steps_for(load_settings(shop))
     capped = load_settings(shop, ["rules.max_per={supplier=2,brand=2}"])
     assert set(precompile.steps_for(capped)) - set(plain) == {"several_caps"}
+    others = "allocation.algorithm=lpt", "launch={entries=1,days=1}", "expertise.model=logistic"
+    more = precompile.steps_for(load_settings(shop, others))
+    assert set(more) - set(plain) == {"lpt", "campaigns", "logistic"}
 
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(kernel_cache, "cache_folder", lambda: tmp_path / "fairalloc")
