@@ -19,7 +19,7 @@ _POOLED_VIEWS, _FADE = 50, 0.8
 
 
 def tonights_need(
-    left: float, pending: float, promised: int, nights: int, of_nights: int, views: bool
+    left: float, pending: float, promised: int, nights: int, of_nights: float, views: bool
 ) -> float:
     """Return what to deliver on the first of the remaining `nights`.
 

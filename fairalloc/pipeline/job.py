@@ -16,6 +16,7 @@ from fairalloc.expertise.frames import Learned
 from fairalloc.inputs.read import Inputs
 from fairalloc.inputs.values.times import date_of, day_number
 from fairalloc.pipeline.bounds.refusals import check_algorithm, check_before_training
+from fairalloc.pipeline.campaigns.ledger import carried_deliveries
 from fairalloc.pipeline.campaigns.night import campaigns_of
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.impressions import read_showings
@@ -132,4 +133,6 @@ def _decide(
     if campaigns:
         tables |= campaigns.finish()
         warnings += campaigns.warnings()
+    else:
+        tables |= carried_deliveries(base, day_number(inputs.date))
     return Night(resellers, results, facts, tables, warnings)

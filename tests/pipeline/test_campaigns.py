@@ -126,6 +126,19 @@ def test_a_rollback_takes_back_what_was_delivered_and_tired(spark, tmp_path, cap
     assert any(was_listed)
 
 
+def test_weekly_runs_deliver_all_entries_though_one_had_no_campaigns(spark, tmp_path):
+    market, settings = platform(tmp_path, 40)
+    start, end = market.date, market.date + datetime.timedelta(20)
+    (tmp_path / "campaigns.csv").write_text(f"{HEADER}first,,3,{start},{end},36,,1\n")
+    signed, runs = settings | {"campaigns": {"path": tmp_path / "campaigns.csv"}}, []
+    for own in signed, settings, signed:
+        runs.append(run_job(own, spark, market.date))
+        market.write_sales(tmp_path, market.lists_of(runs[-1]), 7)
+    early, late = (len(counting(run, "first")) for run in runs[::2])
+    assert 0 < early < 18 and early + late == 36
+    assert runs[-1].read("campaigns")["delivered"].to_pylist() == [36]
+
+
 def assignments(settings, prefix=""):
     for key, value in settings.items():
         if isinstance(value, dict):

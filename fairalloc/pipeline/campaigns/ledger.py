@@ -4,7 +4,7 @@ Three small tables pass from base to run, so pruning loses nothing, and neither 
 rolled back nor a first attempt at a date counts. Here their dates are day numbers.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -76,9 +76,9 @@ class Ledger:
     def first_day_needed(self) -> int:
         """The first day whose impressions no earlier run has counted."""
         first = self.day - VIEW_DAYS * self.tables["daily_views"].empty
-        unseen = self.terms.drop(self.tables["deliveries"]["campaign"], errors="ignore")
-        starts = unseen.loc[unseen["end"] >= self.day, "start"]
-        return max(int(min([first, *starts])), self.day - LOOK_BACK_DAYS)
+        coming = self.terms[self.terms["end"] >= self.day]
+        counted = self.tables["deliveries"].groupby("campaign")["day"].max().reindex(coming.index)
+        return max(int(min([first, *counted.fillna(coming["start"])])), self.day - LOOK_BACK_DAYS)
 
     def count_views(self, showings: Showings) -> None:
         """Note the views of the days that were read."""
@@ -122,9 +122,7 @@ class Ledger:
     def add_tonight(self, rows: pd.DataFrame) -> None:
         """Add tonight's deliveries, and forget those of campaigns that are long gone."""
         both = self._with("deliveries", rows.assign(day=self.day))
-        recent = both.groupby("campaign")["day"].transform("max") > self.day - _KEPT_DAYS
-        both = both[recent | both["campaign"].isin(self.terms.index)]
-        self.tables["deliveries"] = both.sort_values(["campaign", "day"])
+        self.tables["deliveries"] = _recent(both, self.day, self.terms.index)
 
     def _with(self, name: str, rows: pd.DataFrame) -> pd.DataFrame:
         return _stacked([self.tables[name], rows], _kinds(name))
@@ -132,9 +130,8 @@ class Ledger:
     def _launches(self, base: PreviousRun | None) -> pd.DataFrame:
         """Note every product that has been on offer, with the start of its trial if it had one."""
         products = self._inputs.products
-        if self.tables[
-            "launches"
-        ].empty:  # what the catalogue held before there was a [launch] is not new
+        # What the catalogue held before there was a [launch] is not new.
+        if self.tables["launches"].empty:
             ids = (base.tables["products"] if base else products)["product_id"]
             self.tables["launches"] = ids.to_frame()
         known = self.tables["launches"]
@@ -145,6 +142,18 @@ class Ledger:
         found = self._with("launches", new[["product_id"]].assign(start=start))
         self.tables["launches"] = found.sort_values("product_id")
         return self.tables["launches"]
+
+
+def carried_deliveries(base: PreviousRun | None, day: int) -> dict[str, pa.Table]:
+    """Return what a night without campaigns passes on, in case they come back."""
+    rows = _recent(_read(base, "deliveries"), day, ())
+    return {"deliveries": as_table(rows, SCHEMAS["deliveries"])} if len(rows) else {}
+
+
+def _recent(deliveries: pd.DataFrame, day: int, known: Iterable[str]) -> pd.DataFrame:
+    """Leave out the campaigns that are no longer `known`, and have long had no delivery."""
+    recent = deliveries.groupby("campaign")["day"].transform("max") > day - _KEPT_DAYS
+    return deliveries[recent | deliveries["campaign"].isin(known)].sort_values(["campaign", "day"])
 
 
 def as_table(rows: pd.DataFrame, schema: pa.Schema) -> pa.Table:

@@ -49,6 +49,12 @@ class CampaignNight:
         self._inputs, self.ledger = inputs, Ledger(inputs, base, settings)
         self._has_launch, self._has_views = bool(settings.launch), bool(settings.impressions)
         self._base_day = day_number(base.run.facts.date) if base else self.ledger.day
+        # Two gaps in a row tell a weekly schedule from a night that was missed.
+        before = base and base.run.facts.base
+        gaps = (
+            np.diff([day_number(before.date), self._base_day, self.ledger.day]) if before else [1]
+        )
+        self._days_between_runs = max(1, min(gaps))
         terms, products = self.ledger.terms, inputs.products
         by_supplier = products.groupby("supplier").indices
         by_id = pd.Index(products["product_id"]).get_indexer(terms["product"].astype(object))
@@ -84,8 +90,11 @@ class CampaignNight:
         pending = pacing.pending_views(deliveries, ledger.day).reindex(terms.index, fill_value=0)
         left, pending = terms["promised"] - ledger.delivered(), pending * views * self._rates
         self._left = (left - pending).clip(lower=0)
-        self._nights = (terms["end"] - terms["start"].clip(lower=ledger.day) + 1).clip(lower=0)
-        period = self._nights, terms["end"] - terms["start"] + 1
+        # A list is viewed on every day until the next run, but its entries count once.
+        step = np.where(views, 1, self._days_between_runs)
+        days = (terms["end"] - terms["start"].clip(lower=ledger.day) + 1).clip(lower=0)
+        self._nights = -(-days // step)
+        period = self._nights, (terms["end"] - terms["start"] + 1) / step
         needs = map(pacing.tonights_need, left, pending, terms["promised"], *period, views)
         need = pd.Series(needs, terms.index, float) * ledger.running
         self._need = (need / self._rates).where(views, np.ceil(need - 1e-9))
