@@ -21,12 +21,15 @@ from fairalloc.lift.kinds import KINDS, WEEKS, by_kind, kind_of
 MEASURES = ("sales", "revenue")
 _MOMENTS = ("predicted", "real", "predicted_squared", "cross", "real_squared")
 #: What is summed over the pairs of one week, kind and side. ``listed`` is the predicted sales of
-#: the days on which they were listed.
-SUMS = ("pairs", "listed", *(f"{measure}_{name}" for measure in MEASURES for name in _MOMENTS))
+#: the days on which they were listed, and ``discounted`` the same ÷ log2(rank + 1).
+SUMS = ("pairs", "listed", "discounted", *(f"{one}_{k}" for one in MEASURES for k in _MOMENTS))
 KEPT_WEEKS, HALF_LIFE_WEEKS = 26, 8
 _Z = 1.959964
 # The withheld pairs of all weeks ignored count, for each one kind, as so many sales of its own.
 _POOLED_SALES = 16
+#: At first hardly any withheld new pair sells. For the factors, the forecast then counts as so many
+#: such sales. It includes what past lists added, so it errs towards too little lift.
+PRIOR_SALES = 4
 # The evidence is enough when the standard errors are below this share of the larger lift. A lift
 # counts there as at least this share of the sales without a listing.
 _PRECISION = _LEAST_LIFT = 0.5
@@ -82,24 +85,26 @@ class Estimate:
     ----------
     lifts
         For each kind, the sales that a listing adds for each predicted sale, if it was measured.
-    exposures
-        For each kind, the predicted sales of its listed pairs.
+    exposures, discounts
+        For each kind, the predicted sales of its listed pairs, and their mean discount by rank.
     shortfall
         How many times the evidence so far it takes to trust the lifts. 1 or less is enough.
     """
 
     lifts: list[Interval | None]
     exposures: np.ndarray
+    discounts: np.ndarray
     shortfall: float
 
     def factors(self, fixed: np.ndarray) -> np.ndarray | None:
         """Return each kind's factor, or None if new products are not measured.
 
         A lift counts as at least its standard error, so that a kind of which little is known is
-        still listed. A kind that was not measured follows the `fixed` table.
+        still listed. Kinds are compared as if at one rank, or a kind that stands low would sink
+        further for that alone. A kind that was not measured follows the `fixed` table.
         """
         values = np.array([max(one.value, one.error) if one else np.nan for one in self.lifts])
-        values, fixed = values.reshape(2, -1), by_kind(fixed).reshape(2, -1)
+        values, fixed = (values / self.discounts).reshape(2, -1), by_kind(fixed).reshape(2, -1)
         if np.isnan(values[0, 0]):
             return None
         for row, weights in zip(values, self.exposures.reshape(2, -1), strict=True):
@@ -120,17 +125,22 @@ def moments(measure: str, predicted: np.ndarray, real: np.ndarray) -> dict[str, 
     return {f"{measure}_{name}": term for name, term in zip(_MOMENTS, terms, strict=True)}
 
 
-def estimate_lift(weeks: pd.DataFrame, age: np.ndarray) -> Estimate:
-    """Estimate from rows of the table ``lift_weeks``, each of which ended `age` days ago."""
+def estimate_lift(weeks: pd.DataFrame, age: np.ndarray, prior_sales: float = 0) -> Estimate:
+    """Estimate from rows of the table ``lift_weeks``, each of which ended `age` days ago.
+
+    With `prior_sales`, the withheld pairs are drawn towards selling what was forecast.
+    """
     weeks = weeks.assign(fade=np.exp2(-age / (WEEK * HALF_LIFE_WEEKS)))
     kinds = kind_of(weeks["repeat"].to_numpy(bool), weeks["weeks_ignored"].to_numpy(int))
     lifts: list[Interval | None] = [None] * KINDS
-    exposures, unlisted = np.zeros(KINDS), 0.0
+    exposures, discounts, unlisted = np.zeros(KINDS), np.ones(KINDS), 0.0
     for first in 0, len(WEEKS):
         alike = weeks[weeks["repeat"] == bool(first)]
         dispersion = _dispersion(alike, "sales")
         if (pooled := _ratio(alike[alike["withheld"]], "sales", dispersion)) is None:
             continue
+        exposure = pooled.exposure + prior_sales
+        pooled = _Ratio((pooled.value * pooled.exposure + prior_sales) / exposure, exposure)
         unlisted = max(unlisted, pooled.value)
         for kind in range(first, first + len(WEEKS)):
             own = weeks[kinds == kind]
@@ -140,13 +150,14 @@ def estimate_lift(weeks: pd.DataFrame, age: np.ndarray) -> Estimate:
                 base = _shrunk(_ratio(own[own["withheld"]], "sales", dispersion), pooled)
                 listed = exposures[kind] / (offered["fade"] @ offered["sales_predicted"])
                 lifts[kind] = ratio.interval.plus(base.interval.times(-1)).times(1 / listed)
+                discounts[kind] = offered["fade"] @ offered["discounted"] / exposures[kind]
     shortfall = math.inf
     if lifts[0] is not None:
         fresh = [one for one in (lifts[0], lifts[len(WEEKS)]) if one]
         scale = max(*(one.value for one in fresh), _LEAST_LIFT * (unlisted or 1))
         error = max((one.below + one.above) / (2 * _Z) for one in fresh)
         shortfall = (error / (_PRECISION * scale)) ** 2
-    return Estimate(lifts, exposures, shortfall)
+    return Estimate(lifts, exposures, discounts, shortfall)
 
 
 def caused_revenue(weeks: pd.DataFrame) -> Interval | None:

@@ -25,8 +25,8 @@ class Wanted(NamedTuple):
         Its chance of a sale within the test's days, and the units predicted of that sale.
     revenue
         For each unit of its product.
-    listed
-        The share of those days on which it was listed.
+    listed, ranks
+        The share of those days on which it was listed, and its rank on the top list at the start.
     """
 
     kinds: np.ndarray
@@ -36,6 +36,7 @@ class Wanted(NamedTuple):
     units: np.ndarray
     revenue: np.ndarray
     listed: np.ndarray
+    ranks: np.ndarray | int = 1
 
 
 def draw(keys: np.ndarray, products: np.ndarray, day: int) -> np.ndarray:
@@ -59,6 +60,7 @@ def tally(wanted: Wanted, sellers: np.ndarray, units: np.ndarray, by_units: bool
         "withheld": wanted.withheld,
         "pairs": np.ones(size),
         "listed": wanted.chances * wanted.listed,
+        "discounted": wanted.chances * wanted.listed / np.log2(wanted.ranks + 1.0),
         **moments("sales", wanted.chances, np.bincount(sellers, sales, size).astype(float)),
         **moments("revenue", predicted, np.bincount(sellers, units, size) * wanted.revenue),
     }

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fairalloc.lift.estimate import caused_revenue, estimate_lift, weeks_to_go
+from fairalloc.lift.estimate import PRIOR_SALES, caused_revenue, estimate_lift, weeks_to_go
 from fairalloc.lift.kinds import KINDS, as_factors, by_kind, fixed_factors
 from fairalloc.lift.trial import Wanted, draw, tally
 from fairalloc.settings.lift import LiftSettings
@@ -10,15 +10,16 @@ from fairalloc.settings.lift import LiftSettings
 FIXED = fixed_factors(LiftSettings(repeat=0.5, fatigue=0.9))
 
 
-def week(rng, lifts, pairs, withhold=0.1, kinds=range(KINDS), listed=1.0):
+def week(rng, lifts, pairs, withhold=0.1, kinds=range(KINDS), listed=1.0, ranks=(1,) * KINDS):
     """Return a week's sums, and the revenue that listing really caused. The forecast is off."""
     kinds, chances = rng.choice(kinds, pairs), rng.lognormal(-3.5, 0.7, pairs)
     withheld, revenue = rng.random(pairs) < withhold, rng.lognormal(2, 0.8, pairs)
     shown = ~withheld & (rng.random(pairs) < listed)
-    added = chances * np.asarray(lifts, float)[kinds] * shown
+    ranks = np.asarray(ranks)[kinds]
+    added = chances * np.asarray(lifts, float)[kinds] * shown / np.log2(ranks + 1)
     sellers = np.repeat(np.arange(pairs), rng.poisson(0.7 * chances + added))
     ones = np.ones(pairs)
-    wanted = Wanted(kinds, withhold * ones, withheld, chances, ones, revenue, shown)
+    wanted = Wanted(kinds, withhold * ones, withheld, chances, ones, revenue, shown, ranks)
     return tally(wanted, sellers, np.ones(len(sellers)), by_units=False), added @ revenue
 
 
@@ -33,6 +34,23 @@ def test_the_factors_approach_the_true_ratios(listed):
     assert found.shortfall < 1
     assert [one.value for one in found.lifts] == pytest.approx(lifts, abs=0.25)
     assert found.factors(FIXED) == pytest.approx(lifts / 4, abs=0.07)
+
+
+def test_a_kind_that_stands_low_adds_less_but_keeps_its_factor():
+    ranks = [1, 3, 7, 15, 3, 3, 7, 7]
+    found = estimate(week(np.random.default_rng(0), [6] * KINDS, 1_000_000, ranks=ranks)[0])
+    assert [one.value for one in found.lifts] == pytest.approx([6, 3, 2, 1.5, 3, 3, 2, 2], abs=0.25)
+    assert found.factors(FIXED) == pytest.approx(np.ones(KINDS), abs=0.1)
+
+
+def test_a_clear_lift_counts_though_hardly_any_pair_of_its_kind_was_withheld():
+    rng = np.random.default_rng(0)
+    lifts = [4] * 4 + [0.2] * 4
+    new, repeats = week(rng, lifts, 600, 0.02, [0])[0], week(rng, lifts, 20_000, 0.02, [4])[0]
+    assert new.query("withheld")["sales_predicted"].sum() < 1
+    rows = pd.concat([new, repeats])
+    found = estimate_lift(rows, np.zeros(len(rows)), PRIOR_SALES)
+    assert found.shortfall < 1 < estimate(rows).shortfall and found.factors(FIXED)[4] < 0.3
 
 
 def test_no_kind_starves_and_no_factor_rises_with_the_weeks_ignored():

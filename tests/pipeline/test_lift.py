@@ -144,6 +144,11 @@ def test_a_test_spans_its_week_whatever_happens_to_the_runs(spark, tmp_path, tin
     assert {name for name, _ in wanted} == control and all(one != "7" for _, one in wanted)
     assert len(wanted - withheld) == (LENGTH - 1) * len(control)
     assert 0.1 < len(withheld) / len(wanted) < 0.3 and not withheld & pairs(first.allocations)
+    ranks = first.read("model/resellers").to_pandas().dropna(subset="wanted")
+    ranks = ranks.explode(["wanted", "wanted_ranks"]).dropna(subset="wanted")
+    ranks["product_id"] = first.products["product_id"].to_numpy()[ranks["wanted"].astype(int)]
+    ranks = first.allocations.merge(ranks[[*PAIR, "wanted_ranks"]]).groupby("reseller_id")
+    assert len(ranks) > 20 and (ranks["wanted_ranks"].diff().dropna() > 0).all()
     assert "withheld this week" in "".join(describe_reseller(first, min(withheld)[0]))
 
     live(first, 2)

@@ -19,6 +19,7 @@ TEST = {
     "wanted_withhold": _FLOATS,
     "wanted_expertise": _FLOATS,
     "wanted_units": _FLOATS,
+    "wanted_ranks": _SMALL,
     "wanted_days": _SMALL,
 }
 WITHHELD, SURPLUS = {"withheld": _PRODUCTS}, {"surplus": _PRODUCTS}

@@ -114,14 +114,16 @@ class LiftNight:
         self._end_test(arms)
         age = np.array([(self._inputs.date - start).days for start in self._weeks["start"]], int)
         recent = age <= WEEK * estimate.KEPT_WEEKS
-        self._weeks = self._weeks[recent]
-        self._estimate = estimate.estimate_lift(self._weeks, (age[recent] - WEEK).clip(0))
+        self._weeks, age = self._weeks[recent], (age[recent] - WEEK).clip(0)
+        # What is reported rests on the test alone.
+        self._estimate = estimate.estimate_lift(self._weeks, age)
+        guided = estimate.estimate_lift(self._weeks, age, estimate.PRIOR_SALES)
         # Once learned, the factors stay so, or the lists would swing between two sets.
-        enough = self._estimate.shortfall <= 1 or bool(self._before and self._before.learned)
+        enough = guided.shortfall <= 1 or bool(self._before and self._before.learned)
         self._learned, self._factors = enough and self._estimate.lifts[0] is not None, {}
         for arm, own in self._arms.items():
             fixed = fixed_factors(own)
-            found = self._estimate.factors(fixed) if self._learned and own.learns else None
+            found = guided.factors(fixed) if self._learned and own.learns else None
             self._factors[arm] = fixed if found is None else as_factors(found)
 
     def step(

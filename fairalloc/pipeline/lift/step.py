@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairalloc.allocation.constraints.rules import CLOSED, NOTHING
+from fairalloc.allocation.constraints.rules import CLOSED, NOTHING, PairSet
 from fairalloc.inputs.impressions import DAY_BITS
 from fairalloc.lift.fatigue import NEVER, Fatigue, advance
 from fairalloc.lift.kinds import kind_of
@@ -31,10 +31,11 @@ from fairalloc.pipeline.lift.columns import (
     union,
     values_of,
 )
-from fairalloc.pipeline.sharding.shard import Shard
+from fairalloc.pipeline.sharding.shard import Shard, order_within
 from fairalloc.pipeline.sharding.top_lists import BestOf
 
-_MOST_DAYS = 127
+# The most days, and the lowest rank, that a byte holds.
+_MOST = 127
 # A product is not tested if its floor takes over this share of the resellers to whom it is open.
 _HIGH_FLOOR = 0.5
 
@@ -155,20 +156,24 @@ class ShardLift:
             columns |= as_columns(shard, SURPLUS, found["surplus"])
         if step.withhold:
             columns |= as_columns(shard, WITHHELD, found["withheld"])
-            columns |= as_columns(
-                shard, TEST, *self._test(union(found["wanted"], found["withheld"]))
-            )
+            columns |= as_columns(shard, TEST, *self._test(found["wanted"], found["withheld"]))
         return columns
 
-    def _test(self, keys: np.ndarray) -> list[np.ndarray]:
+    def _test(self, wanted: np.ndarray, withheld: np.ndarray) -> list[np.ndarray]:
         if not self._step.new_test:
             columns = _carried_test(self.shard, self._step.days)
             stays = self._tested[columns[0] // self._width] & ~among(columns[0], self._pins)
             return [column[stays] for column in columns]
+        keys = union(wanted, withheld)
         stream, pairs = self.shard.utilities(), np.divmod(keys, self._width)
         kinds, ones = kind_of(*self._repeat_and_weeks(keys)), np.ones(len(keys))
         forecast = stream.expertise(*pairs), stream.units(*pairs)
-        return [keys, kinds, self._step.withhold * ones, *forecast, 0 * ones]
+        worth = forecast[0] * forecast[1] * self.shard.data.revenue[pairs[1]] * stream.lift(*pairs)
+        lists = PairSet(np.searchsorted(pairs[0], np.arange(self.shard.size + 1)), pairs[1])
+        ranks = np.empty(len(keys), np.int64)
+        order = order_within(lists, np.where(among(keys, withheld), 0, -worth))
+        ranks[order] = (np.arange(len(keys)) - lists.starts[pairs[0]] + 1).clip(max=_MOST)
+        return [keys, kinds, self._step.withhold * ones, *forecast, ranks, 0 * ones]
 
     def _testable(
         self, best: np.ndarray, rows: np.ndarray, cells: np.ndarray, first: int
@@ -230,7 +235,7 @@ def tally_shard(
 
     The rows have the ``sales`` of the days that count, and those are so many `horizons` long.
     """
-    keys, kinds, withhold, expertise, units, listed = _carried_test(shard, days)
+    keys, kinds, withhold, expertise, units, ranks, listed = _carried_test(shard, days)
     wanted = Wanted(
         kinds,
         withhold.astype(float).round(6),
@@ -238,7 +243,8 @@ def tally_shard(
         expertise.astype(float) * horizons,
         units.astype(float),
         shard.data.revenue[keys % len(shard.data)],
-        listed / min(days.day - start, _MOST_DAYS),
+        listed / min(days.day - start, _MOST),
+        ranks,
     )
     sold = keys_of(shard, "sales")
     tested = among(sold, keys)
@@ -250,7 +256,7 @@ def _carried_test(shard: Shard, days: Days) -> list[np.ndarray]:
     """Return the base's `TEST`, with the days since added for the pairs that it listed."""
     keys, *others, listed = carried(shard, TEST, days.numbers)
     listed = listed + among(keys, keys_of(shard, "previous")) * (days.day - days.base)
-    return [keys, *others, listed.clip(max=_MOST_DAYS)]
+    return [keys, *others, listed.clip(max=_MOST)]
 
 
 def _within(keys: np.ndarray, first: int, size: int) -> np.ndarray:
