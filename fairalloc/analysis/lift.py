@@ -9,7 +9,7 @@ import pyarrow as pa
 from fairalloc.analysis.overview import Overview
 from fairalloc.analysis.words import number, percent
 from fairalloc.inputs.values.times import day_number
-from fairalloc.lift.fatigue import Fatigue
+from fairalloc.lift.fatigue import WEEK, Fatigue
 from fairalloc.lift.kinds import WEEKS
 from fairalloc.runs.facts import Lift
 from fairalloc.runs.run import Run
@@ -29,9 +29,9 @@ def describe_lift(overview: Overview) -> Iterator[str]:
     if (lift := facts.lift) is None:
         return
     if caused := lift.caused:
-        weeks = counted(max(1, round(lift.weeks_measured)), "week")
+        days = counted(round(lift.weeks_measured * WEEK), "day")
         yield (
-            f"Caused revenue: in {weeks}, listing added {caused.revenue:,.0f} (95% interval: "
+            f"Caused revenue: in {days}, listing added {caused.revenue:,.0f} (95% interval: "
             f"{caused.low:,.0f} to {caused.high:,.0f}) of the {caused.out_of:,.0f} that the tested "
             "pairs earned."
         )

@@ -76,5 +76,5 @@ def contracts(market: Market) -> Section | None:
     table["Its last entry costs"] = list(map(amount, market.money(rows["price"])))
     table["Cost in all"] = list(map(amount, rows["cost"]))
     table["Of the revenue"] = list(map(percent, rows["cost"] / market.products["utility"].sum()))
-    said = "These are rough estimates. `fairalloc diff --what-if` measures a contract's cost."
+    said = "These are rough estimates. To measure a cost, run fairalloc diff --what-if."
     return Section("What the contracts cost", [said], table) if len(rows) else None

@@ -11,6 +11,8 @@ import pytest
 
 from benchmarks.simulator import Simulator, World
 from fairalloc import load_run
+from fairalloc.analysis.explain import reasons
+from fairalloc.analysis.explain.reseller import explain_list
 from tests.analysis.pages import open_page
 from tests.pipeline.shop import cli
 
@@ -178,6 +180,12 @@ def test_explain_and_export_know_of_campaigns(signed, capsys):
         "explain", signed.out, "--reseller", entry.reseller_id, "--product", entry.product_id
     )
     assert f"placed for the campaign {NAME}" in why
+    counts = []
+    for reseller in run.allocations.query("placed")["reseller_id"].unique()[:30]:
+        found = explain_list(run, reseller)
+        blamed = (found.others["why"] == reasons.DISPLACED_BY_CAMPAIGN).sum()
+        counts.append((blamed, found.entries["why"].str.startswith("placed for").sum()))
+    assert all(blamed <= placed for blamed, placed in counts) and max(counts)[0] > 0
     text = said("explain", signed.out, "--supplier", "s1")
     [line] = (line.split() for line in text.splitlines() if line.startswith(NAME))
     delivered = run.read("campaigns").to_pandas().set_index("campaign").delivered[NAME]

@@ -188,7 +188,7 @@ def test_a_test_spans_its_week_whatever_happens_to_the_runs(spark, tmp_path, tin
     recent = log(tmp_path).query("time >= @monday")
     assert early - pairs(recent) <= stored(third, "lifted") <= early
     assert len(early) > 10 and not third.facts.lift.learned
-    assert any(line.startswith("Caused revenue") for line in run_summary(third))
+    assert any(line.startswith("Caused revenue: in 7 days") for line in run_summary(third))
 
 
 def test_nothing_is_withheld_where_that_would_cost_the_night(spark, tmp_path):

@@ -84,7 +84,7 @@ def why(found: Mapping[str, Any]) -> Section:
     parts["In all"] = after - before
     said = [
         f"{lists['changed']:,} of the {counted(lists['compared'], 'list')} changed products. "
-        f"Of their entries, {percent(lists['new_entries'] / max(1, lists['entries']))} are new."
+        f"Of all entries, {percent(lists['new_entries'] / max(1, lists['entries']))} are new."
     ]
     if any(found["parts"][key] for key in ("products_came", "products_went", "sold_out")):
         said.append("A product's part is net of the entries that it replaced, or that replaced it.")
@@ -97,7 +97,8 @@ def _quotes(quotes: Mapping[str, Any]) -> Section:
     rows = quotes.values()
     said = (
         "A cost is the expected revenue that the lists give up until the campaign ends, if every "
-        "night is like this one. A campaign that starts later is not in the figures above."
+        "night is like this one. Each night counts as one day's sales here, so a cost is smaller "
+        "than the forecasts above suggest. Those leave out a campaign that starts later."
     )
     table = {
         "Campaign": list(quotes),

@@ -182,8 +182,11 @@ class Reasons:
             reasons[limit] = favourite & (self._limits == limit)
         if self._weighted is not None:
             reasons[OUTWEIGHED] = favourite & ~self._weighted & (WEIGHTS in given)
+        # Campaigns come last, so they took the slots of the best that the floors had left.
+        left_out = favourite & ~self._listed & (_first(reasons, "") == "")
+        placed = self._pairs["placed_for"][~favourite].count()
         reasons |= {
-            DISPLACED_BY_CAMPAIGN: favourite & self._pairs["placed_for"][~favourite].notna().any(),
+            DISPLACED_BY_CAMPAIGN: left_out & self._best(placed, self._utility * left_out),
             DISPLACED: favourite & bool({FLOOR, TURN} & given),
             DISPLACED_BY_SUPPLIER: favourite & (SUPPLIER_FLOOR in given),
             SMALL_GAIN: favourite & (STEADY in given),

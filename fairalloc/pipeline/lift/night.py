@@ -157,11 +157,12 @@ class LiftNight:
             caused["out_of"] = weeks.loc[~weeks["withheld"], "revenue_real"].sum()
         to_go = None
         if self.withholds and not self._learned:
-            if measured:
+            # The first few sales say less of the wait than the forecast does.
+            planned = estimate.weeks_to_go(estimate.first_shortfall(self._expected(arms)), 1)
+            if planned and planned + 1 > measured:
+                to_go = planned + 1 - int(measured)
+            elif measured:
                 to_go = estimate.weeks_to_go(self._estimate.shortfall, measured)
-            else:
-                to_go = estimate.weeks_to_go(estimate.first_shortfall(self._expected(arms)), 1)
-                to_go = to_go and to_go + 1
         return {
             "test_start": self._start.isoformat() if self.withholds else None,
             "weeks_measured": measured,
