@@ -131,12 +131,17 @@ def test_weekly_runs_deliver_all_entries_though_one_had_no_campaigns(spark, tmp_
     start, end = market.date, market.date + datetime.timedelta(20)
     (tmp_path / "campaigns.csv").write_text(f"{HEADER}first,,3,{start},{end},36,,1\n")
     signed, runs = settings | {"campaigns": {"path": tmp_path / "campaigns.csv"}}, []
-    for own in signed, settings, signed:
+    (tmp_path / "contracts.csv").write_text("supplier,min_entries\ns5,38\n")
+    for own in signed, settings, signed | {"suppliers": {"path": tmp_path / "contracts.csv"}}:
         runs.append(run_job(own, spark, market.date))
         market.write_sales(tmp_path, market.lists_of(runs[-1]), 7)
     early, late = (len(counting(run, "first")) for run in runs[::2])
     assert 0 < early < 18 and early + late == 36
     assert runs[-1].read("campaigns")["delivered"].to_pylist() == [36]
+    # The campaign's new entries and the contract's are both forced.
+    placed = pairs(runs[2].allocations.query("placed")) - pairs(runs[1].allocations)
+    gained = 38 - (runs[1].allocations["product_id"] == "5").sum()
+    assert placed and gained > 0 and runs[2].facts.base.forced >= len(placed) + gained
 
 
 def assignments(settings, prefix=""):

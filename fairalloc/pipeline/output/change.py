@@ -19,7 +19,7 @@ def describe_base(base: PreviousRun, results: list[ArmResult], metrics: Metrics)
     """Return the manifest's ``base``: among resellers in both runs, the entries that are new.
 
     ``forced`` is the least number that had to be: to fill the places of entries that can't stay,
-    and to bring products and suppliers within their floors, ceilings and stock.
+    to bring products and suppliers within their floors, ceilings and stock, and for campaigns.
     """
     forced = 0
     for result, measured in zip(results, metrics.arms, strict=True):
@@ -27,7 +27,8 @@ def describe_base(base: PreviousRun, results: list[ArmResult], metrics: Metrics)
         scopes = zip(plan.scopes, result.allocated.floors, strict=True)
         gained, lost = np.sum([scope.changes_needed(plan.data, low) for scope, low in scopes], 0)
         # One change can both take an entry that must go and bring one that must come.
-        needed = max(gained - sums["newcomers_entries"], sums["vacant"] + lost)
+        coming = max(gained - sums["newcomers_entries"], 0) + sums["new_placed"]
+        needed = max(coming, sums["vacant"] + lost)
         forced += int(min(sums["new"], needed))
     new, entries = (int(metrics.platform.sums[name]) for name in ("new", "entries"))
     return {

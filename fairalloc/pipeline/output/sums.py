@@ -184,23 +184,21 @@ def _test_pairs(shard: Shard, lists: PairSet, members: np.ndarray, parts: int) -
 def _changes(shard: Shard, lists: PairSet, placed: np.ndarray | None) -> dict[str, np.ndarray]:
     """Count, for the base's resellers: entries, new ones, and places that no old one could fill."""
     if not shard.has("previous"):
-        return dict.fromkeys(
-            ["entries", "new", "vacant", "newcomers_entries"], np.zeros(shard.size)
-        )
+        names = "entries", "new", "new_placed", "vacant", "newcomers_entries"
+        return dict.fromkeys(names, np.zeros(shard.size))
     known, previous = shard.column("previous_cluster") >= 0, shard.pairs("previous")
     resellers, lengths = lists.resellers, np.diff(lists.starts)
-    new = np.bincount(resellers[~previous.holds(resellers, lists.products)], minlength=shard.size)
+    is_new = ~previous.holds(resellers, lists.products)
+    new, new_placed = (
+        np.bincount(resellers[marked], minlength=shard.size)
+        for marked in (is_new, is_new & (placed is not None and placed > 0))
+    )
     lawful = pairs_of(pinned_lists(shard.limits(), shard.rules, shard.steady))
     staying = np.bincount(lawful[0][previous.holds(*lawful)], minlength=shard.size)
-    if placed is not None:  # a campaign forces its entries in
-        kept = np.bincount(
-            resellers[previous.holds(resellers, lists.products) | (placed == 0)],
-            minlength=shard.size,
-        )
-        staying = np.minimum(staying, kept)
     return {
         "entries": lengths * known,
         "new": new * known,
-        "vacant": np.clip(lengths - staying, 0, new) * known,
+        "new_placed": new_placed * known,
+        "vacant": np.clip(lengths - staying, new_placed, new) * known,
         "newcomers_entries": lengths * ~known * (not shard.idle),
     }
