@@ -20,6 +20,7 @@ from fairalloc.inputs.roles import EVENT_ROLES, Role
 from fairalloc.inputs.row_batch import TYPES, Batch
 from fairalloc.inputs.values.cells import BLANK, Parsed, as_mask, as_text
 from fairalloc.inputs.values.labels import compared, parse_flags, parse_ids, parse_texts, pattern_of
+from fairalloc.inputs.values.numbers import without_units
 from fairalloc.inputs.values.times import DAY, count_days
 
 # Quantities are netted as whole numbers, so that 0.1 + 0.2 - 0.3 leaves nothing in any order.
@@ -174,6 +175,10 @@ class CatalogFilter(TableFilter):
 
 def _read_words_for_stock(batch: Batch) -> None:
     """Take a yes, such as "in stock", for an unknown number of units, and other words for none."""
+    written, batch.cells["stock"] = batch.cells["stock"], without_units(batch.cells["stock"])
+    if written is not batch.cells["stock"]:
+        reduced = as_mask(pc.not_equal(as_text(written), as_text(batch.cells["stock"])))
+        batch.stats.adjusted["stock_with_unit"] += int((reduced & batch.kept).sum())
     if (unreadable := batch.unreadable("stock")).any():
         texts = as_text(batch.cells["stock"])
         worded = unreadable & as_mask(pc.match_substring_regex(texts, r"^\pL\D*$"))

@@ -76,7 +76,9 @@ def meaning(column: str, value: str) -> Meaning | None:
 
 def withdraws(value: str) -> bool:
     """Tell whether a value in any column of a catalogue says that its product is off sale."""
-    return len(value) > 4 and value != "false" and value[0].isalpha() and flag_of(value) is False
+    # A plain no may answer any question, such as whether the product is hidden.
+    plain = len(value) <= 4 or value.casefold() in ("false", "falsch")
+    return not plain and value[0].isalpha() and flag_of(value) is False
 
 
 def is_mark(column: str, catalog: bool = False) -> bool:

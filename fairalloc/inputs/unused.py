@@ -12,14 +12,15 @@ from fairalloc.inputs.formats.headers import Cells
 from fairalloc.inputs.languages import english_names
 from fairalloc.inputs.roles import Request, plain_name, shorten
 from fairalloc.inputs.values.labels import parse_ids
-from fairalloc.inputs.values.numbers import numbers_in
+from fairalloc.inputs.values.numbers import holds_numbers, numbers_in, without_units
 from fairalloc.settings.rules import PAIR_INPUTS
 
 # What can still be sold comes before what is on the shelf, some of which is promised.
 _STOCK_NAMES = "availab", "stock|inventory|onhand", "quantity|qty"
 _NOT_STOCK = re.compile(
-    "low|min|max|order|safety|opening|initial|commit|incoming|unavail|reserved|sold|pack|value|code"
-    "|price|cost|tax|discount|weight|gram|length|width|height|position|rating|review|id$"
+    "low|min|max|order|safety|opening|initial|commit|incoming|unavail|outof|reserved|sold|pack"
+    "|value|code|price|cost|tax|discount|weight|gram|length|width|height|position|rating|review"
+    "|id$"
 )
 
 
@@ -40,6 +41,11 @@ def ids_in(cells: pa.Array) -> set[str]:
     return set()
 
 
+def units_in(cells: pa.Array, decimal: str | None) -> np.ndarray:
+    """Return a column's numbers as they would be read for a stock, with NaN for other cells."""
+    return numbers_in(without_units(cells), decimal, mostly=False)
+
+
 def stock_columns(columns: Cells, decimal: str | None) -> tuple[list[str], bool]:
     """Return the columns that look like stock, the likeliest first, and whether by their names.
 
@@ -48,10 +54,12 @@ def stock_columns(columns: Cells, decimal: str | None) -> tuple[list[str], bool]
     named, counts = {}, []
     for name, cells in columns.items():
         words = " ".join({plain_name(name), *english_names(name)})
-        units = numbers_in(cells, decimal, mostly=False)
+        units = units_in(cells, decimal)
         units = units[np.isfinite(units)]
         if _NOT_STOCK.search(words) or not len(units):
             continue
+        if units.min() > 0 and not holds_numbers(cells, decimal) and without_units(cells) != cells:
+            continue  # sizes, such as "500 ml"
         ranks = [at for at, pattern in enumerate(_STOCK_NAMES) if re.search(pattern, words)]
         flag = units.max() <= 1 and re.search("availab|instock|track|manage", words)
         if ranks and not flag:
@@ -73,7 +81,7 @@ def warn_of_unused(request: Request, sample: Cells) -> Iterator[str]:
     if request.section == "catalog" and "stock" not in roles:
         shown = []
         for name in stock_columns(unused, source.decimal)[0][:3]:
-            units = numbers_in(unused[name], source.decimal, mostly=False)
+            units = units_in(unused[name], source.decimal)
             values = ", ".join(f"{one:g}" for one in list(dict.fromkeys(units[units == units]))[:4])
             none = f"{(units <= 0).sum():,} of {len(units):,} sampled rows have none"
             shown.append(f"{shorten(name)} ({values}; {none})")

@@ -7,9 +7,8 @@ import pandas as pd
 
 from fairalloc.inputs import statuses
 from fairalloc.inputs.roles import plain_name, shorten
-from fairalloc.inputs.unused import stock_columns
-from fairalloc.inputs.values.labels import flag_of, parse_ids
-from fairalloc.inputs.values.numbers import numbers_in
+from fairalloc.inputs.unused import stock_columns, units_in
+from fairalloc.inputs.values.labels import flag_of, folded, parse_ids
 from fairalloc.inputs.warnings import listed
 from fairalloc.onboarding import names
 from fairalloc.onboarding.columns import Choice
@@ -19,6 +18,8 @@ from fairalloc.onboarding.values import cells_of
 _FEW_VALUES = 8
 # A header without any of these is in words that we don't know, so its names rule nothing out.
 _ENGLISH = re.compile("price|revenue|margin|title|category|quantity")
+# Among English names, only a flag with one of these is worth a question.
+_OFFERING = re.compile("visib|hid|online|activ|abled|publi|avail|s[eo]l[ld]|purchas|outof|show")
 
 
 def key_of(table: Table, sold: set[str]) -> tuple[str | None, int]:
@@ -37,15 +38,20 @@ def choose_for_catalog(choice: Choice, prices: pd.Series) -> None:
     """Choose the roles other than the product. `prices` are the log's, by id."""
     foreign = not any(_ENGLISH.search(plain_name(name)) for name in choice.columns)
     _choose_revenue(choice, prices, foreign)
+    _choose_stock(choice)
     texts = [name for name in choice.free("name") if choice.numbers(name).isna().all()]
     titles = [name for name in texts if foreign and _holds_titles(choice.rows[name].dropna())]
     choice.take("name", choice.candidates("name") or titles)
     choice.take("category", choice.candidates("category"))
-    choice.take("supplier", choice.candidates("supplier"))
-    _choose_stock(choice)
+    # A supplier's own code for the product differs in every row.
+    suppliers = choice.candidates("supplier")
+    shared = [name for name in suppliers if not choice.rows[name].dropna().is_unique]
+    choice.take("supplier", shared or suppliers)
     _choose_available(choice)
     _choose_parent(choice)
-    groups = {n: choice.rows[n].value_counts() for n in choice.free("supplier") if n in texts}
+    flags = _ask_about_flags(choice, foreign)
+    free = choice.free("supplier")
+    groups = {n: choice.rows[n].value_counts() for n in texts if n in free and n not in flags}
     groups = {n: found for n, found in groups.items() if 1 < len(found) <= found.sum() / 2}
     # Of names that we understand, only a brand may be the supplier.
     groups = {n: found for n, found in groups.items() if foreign or "brand" in plain_name(n)}
@@ -100,8 +106,9 @@ def _choose_stock(choice: Choice) -> None:
     free = {name: cells_of(choice.rows[name]) for name in choice.free("stock")}
     options, named = stock_columns(free, choice.decimal)
     # Shops write 0 where they don't track stock, and then nothing could be listed.
-    units = {name: numbers_in(free[name], choice.decimal, mostly=False) for name in options}
+    units = {name: units_in(free[name], choice.decimal) for name in options}
     if named and (options := [name for name in options if (units[name] > 0).any()]):
+        options = [name for name in options if np.nanstd(units[name]) > 0] or options
         choice.roles["stock"] = options[0]
         if (units[options[0]] <= 0).mean() > 0.5 or options[1:]:
             choice.tasks.append(
@@ -113,9 +120,7 @@ def _choose_stock(choice: Choice) -> None:
 
 def _choose_available(choice: Choice) -> None:
     """Take the first column of known words, and ask about any other that would change the lists."""
-    off = pd.Series(False, choice.rows.index)
-    if "stock" in choice.roles:
-        off = choice.numbers(choice.roles["stock"]) <= 0
+    off = _sold_out(choice)
     for name in choice.candidates("available"):
         counts = choice.rows[name].value_counts()
         flags = {value: flag_of(value) for value in counts.index}
@@ -136,6 +141,40 @@ def _choose_available(choice: Choice) -> None:
                 f"column {shorten(name)} holds {listed(counts)}, and all are listed. If some are "
                 "not on sale, name the others in catalog.only."
             )
+
+
+def _sold_out(choice: Choice) -> pd.Series:
+    if "stock" not in choice.roles:
+        return pd.Series(False, choice.rows.index)
+    units = units_in(cells_of(choice.rows[choice.roles["stock"]]), choice.decimal)
+    return pd.Series(units <= 0, choice.rows.index)
+
+
+def _ask_about_flags(choice: Choice, foreign: bool) -> list[str]:
+    """Show the unused columns of yes and no, unless it is known what is on sale. Return them.
+
+    Their names don't tell which of the two values is for sale, or whether either is.
+    """
+    in_stock, known = choice.rows[~_sold_out(choice)], choice.candidates("available")
+    if (used := choice.roles.get("available")) and in_stock[used].nunique() > 1:
+        return []
+    flags = {}
+    for name in choice.free("available"):
+        codes = set(map(folded, in_stock[name].dropna().unique()[:9]))
+        is_flag = codes == {"1", "2"} or set(map(flag_of, codes)) == {True, False}
+        if len(codes) == 2 and is_flag and not (name in known or statuses.is_mark(name, True)):
+            flags[name] = choice.rows[name].value_counts()
+    if flags:
+        likely = [name for name in flags if foreign or _OFFERING.search(plain_name(name))]
+        shown = "; ".join(
+            f"{shorten(n)} holds {listed(flags[n])}" for n in (likely or [*flags])[:8]
+        )
+        # A column that names a status, and says yes throughout, leaves little doubt.
+        settled = not likely or (used and choice.rows[used].nunique() == 1)
+        (choice.notes if settled else choice.tasks).append(
+            f"if one of these columns says what is on sale, set catalog.only: {shown}."
+        )
+    return list(flags)
 
 
 def _choose_parent(choice: Choice) -> None:

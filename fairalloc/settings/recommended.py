@@ -8,7 +8,7 @@ SOLD_WITHIN_DAYS = 180
 LIST_LENGTH = 15
 LIFT_COST = (
     "[lift] keeps 5% of the best entries off the lists each week, to measure what listing adds. In "
-    "simulations that cost about 3% of income where there was nothing to gain. Expected revenue "
+    "simulations that cost about 2% of income where there was nothing to gain. Expected revenue "
     "falls too, as new products replace repeats. Remove the section to list by sales alone."
 )
 

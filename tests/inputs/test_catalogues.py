@@ -135,6 +135,60 @@ def test_a_clean_catalogue_gets_no_question(tmp_path, capsys):
     assert (found["supplier"], found["stock"], tasks(capsys)) == ("manufacturer_id", "stock", [])
 
 
+def guessed_with(tmp_path, columns):
+    """Run `init` on a plain catalogue with more `columns`, each a function of the row's number."""
+    log = write(tmp_path / "log", as_csv([row[:5] for row in shop()], HEADER[:5]))
+    rows = [[f"S{n}", 5.5 + n, *(cell(n) for cell in columns.values())] for n in range(40)]
+    path = write(tmp_path / "catalog", as_csv(rows, ["sku", "price", *columns]))
+    return init(log, tmp_path / "a.toml", "--catalog", str(path))["catalog"]["columns"]
+
+
+@pytest.mark.parametrize(
+    ("name", "usual", "odd"),
+    [
+        ("Product Visible?", "Y", "N"),
+        ("online", 1, 2),
+        ("out_of_stock", 0, 1),
+        ("hid", False, True),
+    ],
+)
+def test_a_column_of_yes_and_no_is_asked_about_and_never_guessed(
+    tmp_path, capsys, name, usual, odd
+):
+    found = guessed_with(tmp_path, {name: lambda n: usual if n % 10 else odd})
+    [task] = tasks(capsys)
+    assert name not in found.values() and f"'{name}' holds '{usual}' (36), '{odd}' (4)" in task
+    answered = load_settings(tmp_path / "a.toml", [f'catalog.only={{"{name}"=["{usual}"]}}'])
+    _, products, said = read(answered)
+    assert len(products) == 36 and said == ""
+
+
+def test_a_flag_that_only_repeats_the_stock_hides_no_other(tmp_path, capsys):
+    columns = {"qty": lambda n: n % 4, "is_in_stock": lambda n: int(n % 4 > 0)}
+    guessed_with(tmp_path, columns | {"qty_step": lambda n: 1, "online": lambda n: 1 + (n == 1)})
+    [task] = tasks(capsys)
+    assert "'online' holds '1' (39), '2' (1)" in task
+
+
+def test_a_stock_with_its_unit_is_found_and_a_suppliers_own_code_is_no_supplier(tmp_path, capsys):
+    columns = {"supplier_code": lambda n: f"X{n}", "supplier_name": lambda n: "ABC"[n % 3]}
+    found = guessed_with(tmp_path, columns | {"Closing Qty": lambda n: f"{n} Nos"})
+    assert (found["supplier"], found["stock"]) == ("supplier_name", "Closing Qty")
+    assert read(load_settings(tmp_path / "a.toml"))[1].stock.sum() == sum(range(40))
+
+
+def test_a_size_is_no_stock_and_a_flag_of_another_matter_no_question(tmp_path, capsys):
+    columns = {"Quantity": lambda n: f"{50 + 50 * n} ml", "organic": lambda n: n % 2 == 0}
+    assert set(guessed_with(tmp_path, columns)) == {"product", "revenue"} and not tasks(capsys)
+
+
+def test_a_stock_is_read_without_its_unit_but_never_without_its_thousands(tmp_path):
+    cells = ["34 pcs", "10+", ">10", "5個", "-2 Stk.", "1.5 kg", "2k", "<5", "2-3 weeks"]
+    text = as_csv([[n, 1, cell] for n, cell in enumerate(cells)], ["sku", "revenue", "n"])
+    products, said = catalog(tmp_path, text, columns={"stock": "n"})
+    assert list(products.stock) == [34, 10, 10, 5, 0, 1.5] and "3 rows can't be read" in said
+
+
 def test_the_log_is_keyed_as_its_catalogue_is(tmp_path):
     rows = [[*row[:5], 900 + int(row[1][1:])] for row in shop(200)]
     log = write(tmp_path / "log", as_csv(rows, [*HEADER[:5], "product_id"]))

@@ -22,6 +22,8 @@ from fairalloc.inputs.values.conventions import CURRENCY, Evidence
 
 _SPECIAL = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"\d+(?:[.,]\d*)?[eE][+-]?\d+")
+# A single Latin letter is no unit, since 2k is not 2.
+_WITH_UNIT = r"^\s*[>≥]?\s*(-?\d(?:[\d.,]*\d)?)\s*\+?\s*(?:\pL{2,}\.?|\p{Lo})?\s*$"
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -49,6 +51,13 @@ def numbers_in(cells: pa.Array, decimal: str | None = None, mostly: bool = True)
         if (parsed := parse_numbers(cells, decimal, Evidence())).mostly_read or not mostly:
             return parsed.values.to_numpy(zero_copy_only=False)
     return np.full(len(cells), np.nan)
+
+
+def without_units(cells: pa.Array) -> pa.Array:
+    """Reduce texts such as "34 pcs", "10+" and ">10" to their number."""
+    if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+        return cells
+    return pc.replace_substring_regex(cells, _WITH_UNIT, r"\1")
 
 
 def holds_numbers(cells: pa.Array, decimal: str | None = None) -> bool:
