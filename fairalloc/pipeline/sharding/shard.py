@@ -275,10 +275,7 @@ class Shard:
         """Return the shard's problem under its `quota`. `terms` are the platform's."""
         data, problem = self.data, self.problem(quota.stock)
         if terms is not None:
-            score = terms.for_part(self.top_revenue)
-            if self.config.own_catalogs:  # the other shards list other products
-                score = replace(terms, elsewhere=(terms.top_utility - self.top_revenue).clip(0))
-            problem = replace(problem, score=score)
+            problem = replace(problem, score=terms.for_part(self.top_revenue))
         if self.idle:  # their lists count for no floor or ceiling
             return problem
         suppliers = SupplierLimits(data.supplier, *quota.suppliers)

@@ -73,6 +73,9 @@ def allocate(
     def solve(shard: Shard, own: Arrays) -> dict[str, Any]:
         quota = read_quota(own, shard.data) if own else whole[numbers[shard.number]]
         problem = shard.problem_within(quota, terms)
+        if terms is not None and config.own_catalogs:  # the other shards list other products
+            elsewhere = (terms.top_utility - shard.top_revenue).clip(0)
+            problem = replace(problem, score=replace(terms, elsewhere=elsewhere))
         return _allocate_shard(shard, problem, shared, warm, own.get("chosen"))
 
     with job.stage("allocate"):

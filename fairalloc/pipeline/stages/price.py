@@ -4,7 +4,7 @@ A random part of the platform, with its share of every bound, has nearly the pla
 a few parts find theirs side by side. Any prices give a valid bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -35,8 +35,7 @@ _PARTS_TO_START, _PARTS_TO_PROVE = 2, 4
 _TRUSTED = 0.2
 # The prices of shards with catalogues of their own may be clipped far lower than a sample's.
 _CLIP_QUANTILES, _CLIP_PART_SIZE = (0.85, 0.5, 0.25, 0.1), 2_000
-_FIELDS = [*Prices._fields, "popularity"]
-_SCHEMA = pa.schema({"part": pa.int32()} | dict.fromkeys(_FIELDS, pa.list_(pa.float64())))
+_SCHEMA = pa.schema({"part": pa.int32(), "arrays": pa.list_(pa.float64())})
 
 
 def price(job: Context, plan: Plan, salt: str) -> WarmStart | None:
@@ -67,10 +66,10 @@ def sample_prices(job: Context, plan: Plan, salt: str) -> WarmStart:
     trust = 1.0 if old is None else min(1.0, used / parts / _TRUSTED)
     effort = effort if trust == 1 else effort // 2
 
-    def find(part: Shard, number: int, problem: Problem) -> WarmStart:
+    def find(part: Shard, number: int, problem: Problem) -> list[np.ndarray]:
         problem = replace(part.ready_to_solve(attainable(problem), number), effort=effort)
         prices, popularity = find_warm_start(problem, start)
-        return WarmStart(clip_prices(problem, prices), popularity)
+        return [*clip_prices(problem, prices), popularity]
 
     means = _mean_of_parts(
         job, plan, part_of(parts, *[F.lit(salt)] * (old is not None)), used, find
@@ -98,11 +97,11 @@ def prices_to_prove(job: Context, plan: Plan, prices: Prices, exposure: np.ndarr
         stock=np.minimum(prices.stock, most),
     )
 
-    def clip(_: Shard, number: int, problem: Problem) -> WarmStart:
-        return WarmStart(clip_prices(problem, prices, _CLIP_QUANTILES), prices.stock)
+    def clip(_: Shard, number: int, problem: Problem) -> Prices:
+        return clip_prices(problem, prices, _CLIP_QUANTILES)
 
     parts = parts_for(int(plan.sizes.sum()), _CLIP_PART_SIZE)
-    return Prices(*_mean_of_parts(job, plan, part_of(parts, F.lit("clip")), 1, clip)[:-1])
+    return Prices(*_mean_of_parts(job, plan, part_of(parts, F.lit("clip")), 1, clip))
 
 
 def _mean_of_parts(
@@ -110,20 +109,20 @@ def _mean_of_parts(
     plan: Plan,
     part: Column,
     used: int,
-    find: Callable[[Shard, int, Problem], WarmStart],
+    find: Callable[[Shard, int, Problem], Sequence[np.ndarray]],
 ) -> np.ndarray:
-    """Call `find` for the first `used` values of `part`, each with its share of the bounds."""
+    """Return the mean of the arrays by product that `find` gives for the first `used` parts.
+
+    Each value of `part` has its share of the bounds.
+    """
     config, scope, terms = plan.shards.config, plan.whole, plan.terms
     everyone = plan.counts.total("size")
 
     def apply(rows: pa.Table) -> pa.Table:
         shard, number = Shard(rows, config), rows["part"][0].as_py()
-        problem = shard.problem_within(_share_of(shard, scope, everyone))
-        if terms is not None:
-            problem = replace(problem, score=terms.for_part(shard.top_revenue))
-        prices, popularity = find(shard, number, problem)
-        arrays = dict(zip(_FIELDS, (*prices, popularity), strict=True))
-        return pa.Table.from_pylist([{"part": number} | arrays], _SCHEMA)
+        problem = shard.problem_within(_share_of(shard, scope, everyone), terms)
+        arrays = np.concatenate(find(shard, number, problem), dtype=float)
+        return pa.table([[number], [arrays]], _SCHEMA.names).cast(_SCHEMA)
 
     with job.stage("price"):
         sample = plan.shards.without(*plan.shards.stored_only).resellers.withColumn("part", part)
@@ -131,7 +130,7 @@ def _mean_of_parts(
         sample = sample.where(F.col("active")) if plan.idle else sample
         groups = into_slots(sample, "part", used).groupBy("slot")
         table = to_arrow(apply_in_arrow(groups, apply, _SCHEMA)).sort_by("part")
-    return np.array([flatten(table[name])[1].reshape(len(table), -1).mean(0) for name in _FIELDS])
+    return flatten(table["arrays"])[1].reshape(len(table), -1, len(plan.data)).mean(axis=0)
 
 
 def _share_of(part: Shard, scope: Scope, everyone: int) -> Quota:
