@@ -11,7 +11,7 @@ from fairalloc.allocation.constraints.bounds import UNLIMITED, Range
 from fairalloc.onboarding.marketplace import END, Marketplace, write_marketplace
 from fairalloc.pipeline.bounds.scope import Quota
 from fairalloc.pipeline.sharding import catalogs
-from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.settings.load import Settings
 from tests.pipeline.published import check_lists
 
 
@@ -25,6 +25,9 @@ from tests.pipeline.published import check_lists
         (2_000, 200_000, {}, 0, UNLIMITED, None),
         (50_000, 200_000, {"exposure_share": 1}, 0, UNLIMITED, None),
         (50_000, 200_000, {"effort": 100}, 0, UNLIMITED, None),
+        (20_000, 200_000, {}, 0, UNLIMITED, 8),
+        (20_000, 200_000, {"product_weight": 0.25}, 0, UNLIMITED, None),
+        (50_000, 200_000, {"product_weight": 0.25}, 0, UNLIMITED, 13),
         (50_000, 200_000, {}, 3, UNLIMITED, None),
         (50_000, 200_000, {}, 0, 4, None),
     ],
@@ -32,7 +35,10 @@ from tests.pipeline.published import check_lists
 def test_only_a_wide_catalogue_with_slots_to_spare_is_split(
     resellers, products, options, floor, ceiling, shards
 ):
-    settings = AllocationSettings(**{"min_products": 15, "exposure_share": 0.5} | options)
+    allocation = {"min_products": 15, "exposure_share": 0.5} | options
+    objective = {"product_weight": allocation.pop("product_weight", 0)}
+    paths = {"purchases": {"path": "log"}, "output": {"path": "out"}}
+    settings = Settings(**paths, allocation=allocation, objective=objective)
     bounds = Range(np.full(products, floor), np.full(products, ceiling))
     requested = Quota(bounds, Range(np.zeros(1), np.full(1, UNLIMITED)), np.ones(products), False)
     size = catalogs.shard_capacity(settings, requested, 1.0, resellers)

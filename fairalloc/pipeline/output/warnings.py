@@ -132,7 +132,12 @@ def _likely_cause(plan: Plan) -> str:
         )
     if plan.settings.campaigns or plan.settings.launch:
         return "The bound leaves the campaigns out, so the gap includes what they cost."
-    if plan.shards.share_bounds and not plan.shards.config.own_catalogs and copies < _FEW_COPIES:
+    if plan.shards.config.own_catalogs:
+        return (
+            "The likely cause is that each shard trades in only a part of this wide catalogue. "
+            f"An allocation.effort above {DEFAULT_EFFORT} uses all of it, and takes longer."
+        )
+    if plan.shards.share_bounds and copies < _FEW_COPIES:
         return (
             f"The likely cause is thin shards: each of {len(plan.sizes):,} has only {copies:.2g} "
             "places for the mean product. Raise allocation.task_memory_mb."

@@ -26,7 +26,7 @@ from fairalloc.allocation.subset import all_prices, for_products
 from fairalloc.expertise.frames import flatten
 from fairalloc.pipeline.bounds.scope import Quota
 from fairalloc.pipeline.sharding.shard import Shard, as_short_as
-from fairalloc.settings.allocation import AllocationSettings
+from fairalloc.settings.load import Settings
 
 # With fewer products or pairs, one market over all of them is quick, and a little better.
 MIN_PRODUCTS, MIN_PAIRS = 30_000, 1_000_000_000
@@ -44,17 +44,19 @@ _NEXT_BEST = 0.15
 _EFFORT = 1 / 6
 
 
-def shard_capacity(
-    settings: AllocationSettings, requested: Quota, share: float, resellers: int
-) -> int | None:
+def shard_capacity(own: Settings, requested: Quota, share: float, resellers: int) -> int | None:
     """Return the size of shards with catalogues of their own, or None if those don't suit.
 
     The active `resellers` have this `share` of the `requested` bounds.
     """
-    products, slots = len(requested.stock), resellers * settings.max_products
+    settings, products = own.allocation, len(requested.stock)
+    slots = resellers * settings.max_products
     if products < MIN_PRODUCTS or resellers * products <= MIN_PAIRS:
         return None
     if settings.effort > DEFAULT_EFFORT:  # the user prefers closer lists to a quicker job
+        return None
+    # Such shards serve this weight less well, which is worth it only where one market is slow.
+    if own.objective.product_weight and resellers < _SHARDS[0] * _RESELLERS[0]:
         return None
     floors = max(np.nansum(requested.products.floors), np.nansum(requested.suppliers.floors))
     ceilings = np.fmin(share * requested.products.ceilings, resellers).sum()

@@ -1,6 +1,7 @@
 """Split the resellers into shards that fit a task's memory, and lay them out for Spark."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +11,9 @@ from pyspark.sql import functions as F
 
 from fairalloc.engine.arrow import arrow_schema, to_arrow
 from fairalloc.engine.private import without_plan
-from fairalloc.pipeline.bounds.scope import Quota
 from fairalloc.pipeline.context import Context
 from fairalloc.pipeline.products import ProductData
 from fairalloc.pipeline.resellers import Resellers
-from fairalloc.pipeline.sharding.catalogs import shard_capacity
 from fairalloc.pipeline.sharding.shard import TaskConfig
 
 #: The cluster of a shard that holds resellers of any.
@@ -79,11 +78,11 @@ class Shards:
 
 
 def split_into_shards(
-    job: Context, resellers: Resellers, config: TaskConfig, requested: Quota, share: float
+    job: Context, resellers: Resellers, config: TaskConfig, own_size: Callable[[int], int | None]
 ) -> Shards:
     """Shard the active resellers, at random or within their clusters, and the idle at random.
 
-    They have this `share` of the `requested` bounds.
+    For so many active resellers, `own_size` gives that of shards with catalogues of their own.
     """
     settings, products, frame = config.settings, len(config.products.value), resellers.frame
     capacity = config.strategy.capacity(settings, products)
@@ -95,7 +94,7 @@ def split_into_shards(
         frame = job.cached(frame)
         sizes = dict(map(tuple, frame.groupBy(group.alias("group")).count().collect()))
     scored = config.products.value.model is not None
-    if scored and (own := shard_capacity(settings, requested, share, sizes.get(MIXED, 0))):
+    if scored and (own := own_size(sizes.get(MIXED, 0))):
         capacity, config = min(capacity, own), replace(config, own_catalogs=True)
     parts = {key: parts_for(size, capacity) for key, size in sizes.items()}
     order = sorted(sizes, key=lambda key: (-sizes[key] / parts[key], key))

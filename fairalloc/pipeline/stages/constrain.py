@@ -33,7 +33,7 @@ from fairalloc.pipeline.previous import PreviousRun, carried_over
 from fairalloc.pipeline.products import ProductData, product_data
 from fairalloc.pipeline.resellers import Resellers
 from fairalloc.pipeline.results import Plan
-from fairalloc.pipeline.sharding.catalogs import AFFINITY
+from fairalloc.pipeline.sharding.catalogs import AFFINITY, shard_capacity
 from fairalloc.pipeline.sharding.counts import count_shards
 from fairalloc.pipeline.sharding.keep_best import trim_kept
 from fairalloc.pipeline.sharding.layout import MIXED, Shards, split_into_shards
@@ -87,7 +87,8 @@ def constrain(
         for members, arm_settings, bounds in zip(arms.values(), own, requested, strict=True):
             config = _task_config(job, shared, arm_settings, steady=base is not None)
             share = members.count / resellers.count
-            shards.append(split_into_shards(job, members, config, bounds, share))
+            own_size = functools.partial(shard_capacity, arm_settings, bounds, share)
+            shards.append(split_into_shards(job, members, config, own_size))
         if lift is not None:
             lift.choose_factors(shards)
             floor_shares = np.nan_to_num(requested[0].products.floors) / resellers.count
