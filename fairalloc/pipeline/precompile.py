@@ -122,8 +122,19 @@ def _campaigns() -> None:
 # In the order in which a job needs them, but for the longest, which must start first.
 _STEPS: dict[str, Callable[[], object]] = {
     step.__name__[1:]: step
-    for step in (_market, _learning, _top_lists, _several_caps, _pins, _seal, _proof, _repair)
-} | {"logistic": _logistic, "campaigns": _campaigns}
+    for step in (
+        _market,
+        _learning,
+        _top_lists,
+        _several_caps,
+        _pins,
+        _seal,
+        _proof,
+        _repair,
+        _logistic,
+        _campaigns,
+    )
+}
 # The market starts from SeAl's lists, so every job needs those two.
 _OTHER_ALGORITHMS = [name for name in ALGORITHMS if name not in (DEFAULT_ALGORITHM, "seal")]
 _STEPS |= {name: partial(allocate, _EYE, Bounds(2, 2, 1), name) for name in _OTHER_ALGORITHMS}
