@@ -26,7 +26,7 @@ class Wanted(NamedTuple):
     revenue
         For each unit of its product.
     listed, ranks
-        The share of those days on which it was listed, and its rank on the top list at the start.
+        The share of those days on which it was listed, and its first rank among the tested pairs.
     """
 
     kinds: np.ndarray

@@ -97,8 +97,8 @@ def _quotes(quotes: Mapping[str, Any]) -> Section:
     rows = quotes.values()
     said = (
         "A cost is the expected revenue that the lists give up until the campaign ends, if every "
-        "night is like this one. Each night counts as one day's sales here, so a cost is smaller "
-        "than the forecasts above suggest. Those leave out a campaign that starts later."
+        "night is like this one. Each night counts as one day's sales here, unlike in the "
+        "forecasts above. Those leave out a campaign that starts later."
     )
     table = {
         "Campaign": list(quotes),
